@@ -1,12 +1,14 @@
 # Each target makes the virtual environment that it needs. Set PYTHON to choose the interpreter.
 PYTHON ?= python3
+# What the tests run on: this checkout, or a wheel of it.
+PACKAGE ?= .
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard requirements/*) \
 	$(shell find src native -type f -not -name '*.pyc' -not -name '*.so')
 KERNEL_TESTS := $(addprefix tests/test_,kernels.py projections.py auditing.py neighbors.py streams.py saving.py) \
 	$(addprefix tests/test_,codes.py scan.py duplicates.py)
 
 demo_NEEDS := ".[sklearn]" pillow
-test_NEEDS := ".[all]" -r requirements/test.txt
+test_NEEDS := "$(PACKAGE)[all]" -r requirements/test.txt
 benchmarks_NEEDS := ".[all]" -r requirements/benchmarks.txt -r requirements/embeddings.txt
 oldest_NEEDS := $(test_NEEDS) -r requirements/oldest.txt
 sanitize_NEEDS := $(test_NEEDS) -C cmake.define.LOWDIM_SANITIZE=ON -C install.strip=false
@@ -21,6 +23,7 @@ sanitize_NEEDS := $(test_NEEDS) -C cmake.define.LOWDIM_SANITIZE=ON -C install.st
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m examples.samples demo
+	cd demo && ../.venv-demo/bin/lowdim compare digits.csv
 	cd demo && ../.venv-demo/bin/lowdim compress digits.csv codes.lowdim --recall 0.95 --force
 	cd demo && ../.venv-demo/bin/lowdim reduce patches.npy small.npy --eps 0.2 --force
 

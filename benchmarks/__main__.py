@@ -11,6 +11,7 @@ SUITES = (
     "calibration",
     "shrinking",
     "files",
+    "comparing",
     "compressing",
     "searching",
     "neighbors",

@@ -80,6 +80,9 @@ class Data:
         rows = np.load(self.path(f"{name}.npy"), mmap_mode="r")
         return np.array(rows[:-2000][:most_rows]), np.array(rows[-2000:])
 
+    def minilm_passages(self) -> list[str]:
+        return embeddings.minilm_passages(self._text)
+
     @cached_property
     def _text(self) -> str:
         return _installed("/usr/share/dictd/gcide.dict.dz", "dict-gcide").decode("latin-1")

@@ -27,6 +27,10 @@ def _passages(dictionary: str, count: int, step: int) -> list[str]:
     return [" ".join(words[start : start + _WORDS]) for start in starts]
 
 
+def minilm_passages(dictionary: str) -> list[str]:
+    return _passages(dictionary, 42_000, _WORDS)
+
+
 def unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
@@ -60,7 +64,7 @@ def layers(dictionary: str) -> np.ndarray:
     from transformers import AutoModel, AutoTokenizer
 
     tokenizer, model = AutoTokenizer.from_pretrained(folder), AutoModel.from_pretrained(folder)
-    texts = _passages(dictionary, 42_000, _WORDS)
+    texts = minilm_passages(dictionary)
     by_length = np.argsort([len(ids) for ids in tokenizer(texts)["input_ids"]], kind="stable")
     rows = np.empty((len(texts), 4 * 384), np.float32)
     with torch.inference_mode():

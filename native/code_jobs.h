@@ -172,7 +172,9 @@ struct Search {
   RunPlan* run_plans;
   std::int32_t* quads;  // Each query's bytes, four to a word.
   Finding* findings;
-  Matrix<Neighbor> best;  // Each query's neighbours, in order. Missing ones have the row kNoRow.
+  // Each query's neighbours, in order. Missing ones have the row kNoRow. On entry, the first holds
+  // a value beyond which rows may be left out.
+  Matrix<Neighbor> best;
   Join join;
   Index *n_read, *mismatch;
 };

@@ -38,6 +38,8 @@ def answer(loaded):
     if isinstance(loaded, lowdim.Reduction):
         parts = (loaded.projection, loaded.plan, loaded.audit, loaded.holdout)
         return flat(loaded.embedding[:2], *(answer(part) for part in parts if part is not None))
+    if isinstance(loaded, lowdim.Compression):
+        return flat(answer(loaded.codes), answer(loaded.recall), loaded.bytes_after)
     if isinstance(loaded, lowdim.GuaranteeError):
         return list(str(loaded).encode())
     transformed = loaded.transform(probe(2, loaded.n_features_in_))

@@ -193,6 +193,8 @@ def test_too_many_pairs_are_sampled_and_close_ones_still_repaired(rng, monkeypat
     )
     Y = result.codes.decode()
     assert (abs(oracles.ratios(X, Y) - 1) > 0.2).mean() <= result.audit.violation_bound
+    # The sample may have been one of several, so it gets at most half of the 1% risk.
+    assert result.audit.violation_bound >= 0.999 * (1 - 0.005 ** (1 / 20_000))
     for row in range(20, 40):
         assert abs(oracles.ratios(X[[row, 100 + row]], Y[[row, 100 + row]]) - 1).max() <= 0.2
 

@@ -8,10 +8,12 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
+import oracles
 import pytest
 
 import lowdim
-from examples import kmeans_images, samples, text_similarity
+from examples import kmeans_images, passages, samples, text_similarity
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,14 +23,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def sample_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
     samples.write(folder)
+    # The real passages need a model, so the commands that the docs run on them get stand-ins.
+    rows = oracles.embeddings(np.random.default_rng(0), 700, 32)
+    passages.write(folder, [f"passage {at}" for at in range(700)], rows, n_questions=100)
     return folder
 
 
 def blocks(page, language):
-    """Each block's text, and whether the line above it is <!-- numbers vary: why -->."""
-    pattern = rf"^(<!-- numbers vary: [^\n]*-->\n)?```{language}\n(.*?)^```"
-    matches = re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
-    return [(text, bool(mark)) for mark, text in matches]
+    """Each block's mark and text. The line above it may be <!-- mark: why -->."""
+    pattern = rf"^(?:<!-- (numbers vary|other data): [^\n]*-->\n)?```{language}\n(.*?)^```"
+    return re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def masked(text):
@@ -38,20 +42,20 @@ def masked(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, run, sample_files):
     shutil.copytree(sample_files, ".", dirs_exist_ok=True)
-    for block, numbers_vary in blocks(page, "console"):
+    for mark, block in blocks(page, "console"):
         for line, shown in re.findall(r"^\$ lowdim (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
             ran = run(line)
             assert ran.code == 0, ran.err
-            if numbers_vary:
+            if mark == "numbers vary":
                 assert masked(ran.out) == masked(shown)
-            elif shown:
+            elif shown and not mark:
                 assert ran.out == shown
-    examples = "\n".join(block for block, _ in blocks(page, "pycon"))
+    examples = "\n".join(block for _, block in blocks(page, "pycon"))
     test = doctest.DocTestParser().get_doctest(examples, {}, page.name, None, 0)
     report = []
     assert not doctest.DocTestRunner().run(test, out=report.append).failed, report
     for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-        assert (page.parent / link).exists()
+        assert (page.parent / link).exists(), link
 
 
 def test_docstrings(sample_files, tmp_path, monkeypatch):

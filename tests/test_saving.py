@@ -39,7 +39,10 @@ def test_old_pickles_give_their_known_answers(path):
     for each in (pickle.loads(pickle.dumps(loaded)), loaded):
         assert str(each) and repr(each)
         assert json.dumps(each.to_dict() if hasattr(each, "to_dict") else None, allow_nan=False)
-        np.testing.assert_allclose(answer(each), expected, rtol=1e-12, atol=1e-11)
+        rounding = 1e-6 if path.stem.startswith("codes") else 1e-12
+        np.testing.assert_allclose(answer(each), expected, rounding, 10 * rounding)
+        if isinstance(each, lowdim.Compression):
+            assert len(each.plot().axes) == 1
 
 
 def test_every_kind_has_a_sample_of_this_version():

@@ -17,6 +17,7 @@ LAYERS = [
     {"files"},
     {"formats", "report"},
     {"loading"},
+    {"comparing"},
     {"reducing", "shrinking", "compressing", "neighbors", "streams", "orthogonal"},
     {"projections", "codes", "auditing"},
     {"distances"},

@@ -75,6 +75,7 @@ def docstring_gaps(item, owner=None):
 def command_surface(run):
     np.save("x.npy", np.eye(60))
     runs = {
+        "compare": "x.npy",
         "compress": "x.npy c.lowdim --n-bytes 9",
         "decompress": "c.lowdim c.npy",
         "plan": "9 --eps 0.5 --compare",

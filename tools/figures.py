@@ -69,6 +69,9 @@ def shrink(axes: Any) -> None:
 
 
 if __name__ == "__main__":
+    if "choices" in (sys.argv[1:] or ["choices"]):
+        choices = lowdim.compare(Data(Path("data")).split("minilm")[0])
+        choices.plot().savefig("docs/images/choices.png", dpi=110)
     for draw in (concentration, sampling, union, limits, shrink):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
             figure = Figure(figsize=(6, 3.4), layout="constrained")

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs lowdim in each given way (wheel, sdist, git) into a new environment outside the
-# checkout, with no extras, and runs it there. The wheel is built from the source distribution.
+# checkout, with no extras, and runs it there. The wheel is built from the source distribution,
+# and left in build/dist.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -11,6 +12,8 @@ cd "$work"
 builder/bin/python -m pip install --quiet build
 builder/bin/python -m build -C cmake.define.LOWDIM_WERROR=ON --outdir dist "$checkout" >build.log 2>&1 ||
   { cat build.log; exit 1; }
+mkdir -p "$checkout/build/dist"
+cp dist/*.whl "$checkout/build/dist"
 
 for way in "$@"; do
   case $way in

@@ -115,7 +115,7 @@ void plan_queries(const Search& job, Slice slice) {
     for (Index part = 0; part < job.n_parts; ++part) {
       Finding& finding = job.findings[q * job.n_parts + part];
       finding.n_waiting = 0;
-      finding.limit = limit_for(plan, job.join.stops ? job.join.radius : __builtin_inf());
+      finding.limit = limit_for(plan, job.join.stops ? job.join.radius : job.best[q][0].square);
       for (Index at = 0; at < job.k; ++at) {
         finding.uppers[at] = __builtin_inff();
         finding.best[at] = {__builtin_inf(), kNoRow};

@@ -1,7 +1,7 @@
 """Make high-dimensional vectors smaller, and show that their distances survived.
 
-Start with `compress` for embeddings, and with `reduce` for very wide or sparse rows. Names are
-imported on first use, so that the command starts quickly.
+Start with `compare` and `compress` for embeddings, and with `reduce` for very wide or sparse rows.
+Names are imported on first use, so that the command starts quickly.
 """
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
@@ -11,6 +11,10 @@ from lowdim._core.version import __version__ as __version__
 
 _HOMES = {
     "Audit": "auditing.result",
+    "audit_neighbors": "auditing.neighbors",
+    "Choice": "comparing.result",
+    "Comparison": "comparing.result",
+    "compare": "comparing",
     "Codes": "codes.collection",
     "Compression": "compressing.result",
     "compress": "compressing",
@@ -41,8 +45,12 @@ if _TYPE_CHECKING:
     from lowdim._core.errors import GuaranteeError as GuaranteeError
     from lowdim._core.estimate import Estimate as Estimate
     from lowdim.auditing import audit as audit
+    from lowdim.auditing.neighbors import audit_neighbors as audit_neighbors
     from lowdim.auditing.result import Audit as Audit
     from lowdim.codes.collection import Codes as Codes
+    from lowdim.comparing import compare as compare
+    from lowdim.comparing.result import Choice as Choice
+    from lowdim.comparing.result import Comparison as Comparison
     from lowdim.compressing import compress as compress
     from lowdim.compressing.result import Compression as Compression
     from lowdim.loading import load as load

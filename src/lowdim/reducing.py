@@ -1,18 +1,22 @@
 """The main job: plan, project, audit, and draw again until no checked pair is outside."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lowdim import projections
 from lowdim._core import checks, distortion, progress, randomness
 from lowdim._core.errors import GuaranteeError
+from lowdim._core.estimate import Estimate
 from lowdim._core.frames import column_names
 from lowdim._core.results import Result, plain
 from lowdim._core.rows import Array, Rows, as_rows, is_sparse, packed
+from lowdim._core.sources import ArraySource
 from lowdim.auditing.checking import Check, checked
+from lowdim.auditing.neighbors import USUAL_QUERIES, NeighborCheck, checked_neighbors
+from lowdim.auditing.recall import recall_line
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points
 from lowdim.planning import ROTATIONS, Plan, compress_hint, plan
@@ -23,6 +27,9 @@ from lowdim.projections.base import (
     adjusted,
     project_rows,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_TRIES = 10  # Maps drawn before giving up.
 _ROUNDING_EPS = 1e-3  # A full rotation is planned at eps = 0, which no rounded numbers meet.
@@ -50,6 +57,9 @@ class Reduction(Result):
         Anything unusual that was done, such as a repair of rounding.
     holdout : Audit or None
         From `shrink`: the pairs of rows that the map had not yet been fitted to.
+    recall : Estimate or None
+        The share of each row's ``n_neighbors`` nearest rows that is kept, if that was measured.
+    n_neighbors : int or None
 
     Examples
     --------
@@ -69,6 +79,8 @@ class Reduction(Result):
     n_tries: int
     notes: tuple[str, ...]
     holdout: Audit | None = None
+    recall: Estimate | None = None
+    n_neighbors: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data that is valid JSON.
@@ -86,6 +98,22 @@ class Reduction(Result):
         """
         rest = {each.name: plain(getattr(self, each.name)) for each in fields(Reduction)[1:]}
         return {"embedding": self._described_embedding(), **rest}
+
+    def plot(self) -> "Figure":
+        """Draw the audit, as `Audit.plot` does.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lowdim, numpy as np
+        >>> lowdim.reduce(np.eye(100, 2000), eps=0.3).plot().savefig("ratios.png")
+        """
+        if self.audit is None:
+            raise ValueError("there is nothing to plot, since verify='none' checked no pair")
+        return self.audit.plot()
 
     def _described_embedding(self) -> dict[str, Any]:
         return {"shape": list(self.embedding.shape), "dtype": self.embedding.dtype.name}
@@ -105,6 +133,9 @@ class Reduction(Result):
             f"{guarantee} ({self.evidence})",
             str(self.audit or "Nothing was checked"),
         ]
+        if self.recall is not None and self.n_neighbors is not None:
+            n_queries = min(planned.n_points, USUAL_QUERIES)
+            lines.append(recall_line(self.recall, self.n_neighbors, "euclidean", n_queries))
         if self.holdout is not None and self.holdout.n_pairs:
             new = self.holdout
             lines.append(
@@ -146,6 +177,7 @@ def reduce(
     squared: bool = True,
     seed: int = 0,
     preserve: str = "distances",
+    n_neighbors: int | None = None,
 ) -> Reduction:
     """Project the rows of ``X`` to a planned dimension, and check their distances.
 
@@ -173,6 +205,9 @@ def reduce(
         Of the first map tried.
     preserve : {"distances", "areas"}
         With ``"areas"``, ``eps`` bounds the area of every triangle.
+    n_neighbors : int, optional
+        Also measure the share of so many nearest rows that is kept, as `audit_neighbors` does.
+        Distances within ``eps`` do not keep the order of neighbours.
 
     Returns
     -------
@@ -202,7 +237,25 @@ def reduce(
         squared=squared,
         preserve=preserve,
     )
-    return reduce_rows(X, planned, check_for(planned, verify, seed), names)
+    neighbors = neighbor_check(n_neighbors, X.shape[0], seed)
+    result = reduce_rows(X, planned, check_for(planned, verify, seed), names)
+    return with_recall(result, X, neighbors)
+
+
+def neighbor_check(n_neighbors: int | None, n_rows: int, seed: int) -> NeighborCheck | None:
+    """The measurement that a user's ``n_neighbors`` asks for, if any."""
+    if n_neighbors is None:
+        return None
+    check = checked_neighbors(n_neighbors, "euclidean", USUAL_QUERIES, seed)
+    check.require_rows(n_rows)
+    return check
+
+
+def with_recall(result: Reduction, X: Rows, check: NeighborCheck | None) -> Reduction:
+    if check is None:
+        return result
+    recall = check.run(ArraySource(X), ArraySource(result.embedding, "the result"))
+    return replace(result, recall=recall, n_neighbors=check.n_neighbors)
 
 
 def reduce_rows(X: Rows, planned: Plan, check: Check, names: tuple[str, ...] | None) -> Reduction:

@@ -3,6 +3,9 @@
 `audit` turns its arguments into a `checking.Check`, which decides between all pairs (`scan`, or
 `areas` for triangles) and a sample (`sampling`). Either way the ratios go into a `tally.Tally`,
 which `result.summarise` turns into the `Audit` that users see.
+
+`neighbors` measures recall instead: `probing` finds true neighbours and judges what a search found,
+and `recall` gives the interval.
 """
 
 from typing import Any

@@ -1,11 +1,15 @@
-"""Pictures of an audit. Matplotlib is used without pyplot, which keeps global state."""
+"""Pictures of what was measured. Matplotlib is used without pyplot, which keeps global state."""
 
+import io
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowdim._core import distortion
 from lowdim._core.errors import import_extra
+from lowdim._core.results import size_text
 from lowdim._core.rows import Array
 
 DATA, BAND, LAW = "#2b6cb0", "#2f855a", "#c05621"
@@ -21,10 +25,23 @@ class Ratios(NamedTuple):
     preserve: str
 
 
+class Panel(NamedTuple):
+    caption: str
+    draw: Callable[[Any], None]  # On the axes that it is given.
+
+
+def _repr_png_(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
 def new_figure(n_panels: int = 1) -> tuple[Any, Any]:
     """A figure and its row of axes."""
     module = import_extra("matplotlib.figure", "plot")
     figure = module.Figure(figsize=(4.8 * n_panels, 3.6), layout="constrained")
+    # Without this, a notebook shows a figure only once pyplot has been used.
+    figure._repr_png_ = partial(_repr_png_, figure)
     panels = figure.subplots(1, n_panels, squeeze=False)[0]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -57,13 +74,33 @@ def draw_scatter(axes: Any, ratios: Ratios) -> None:
     add_legend(axes)
 
 
+def draw_sizes(axes: Any, sizes: Mapping[str, int]) -> None:
+    bars = axes.barh(list(sizes), list(sizes.values()), height=0.6, color=DATA, alpha=0.75)
+    axes.bar_label(bars, [size_text(size) for size in sizes.values()], padding=4)
+    axes.set(xticks=[], xlim=(0, 1.25 * max(sizes.values())))
+    axes.spines["bottom"].set_visible(False)
+    axes.invert_yaxis()
+
+
+def draw_kept(axes: Any, counts: Sequence[int]) -> None:
+    """``counts`` has the number of queries that found 0, 1, ... of their true neighbours."""
+    axes.bar(range(len(counts)), 100 * np.array(counts) / sum(counts), color=DATA, alpha=0.75)
+    axes.set(xlabel=f"true neighbours found, of {len(counts) - 1}", ylabel="queries (%)")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
 def add_legend(axes: Any) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=3, columnspacing=1)
 
 
-def audit_figure(ratios: Ratios) -> Any:
-    figure, (left, right) = new_figure(2)
-    draw_histogram(left, ratios)
-    draw_scatter(right, ratios)
+def figure_of(drawings: Sequence[Callable[[Any], None]]) -> Any:
+    """A figure with each drawing on axes of its own."""
+    figure, panels = new_figure(len(drawings))
+    for draw, axes in zip(drawings, panels, strict=True):
+        draw(axes)
     return figure
+
+
+def audit_figure(ratios: Ratios) -> Any:
+    return figure_of([partial(draw, ratios=ratios) for draw in (draw_histogram, draw_scatter)])

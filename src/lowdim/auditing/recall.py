@@ -1,5 +1,7 @@
 """The share of true neighbours that a search finds, with an interval for all queries."""
 
+import math
+
 import numpy as np
 
 from lowdim._core.estimate import Estimate
@@ -34,6 +36,28 @@ def recall_estimate(shares: Array, *, exhaustive: bool) -> Estimate:
     if exhaustive:
         return Estimate(mean, mean, mean, 0.0, "verified")
     return Estimate(mean, lower_bound(shares), 1 - lower_bound(1 - shares), DELTA, "sampled")
+
+
+def interval_text(recall: Estimate) -> tuple[str, str]:
+    """The ends of an interval to three places, rounded outwards."""
+    low, high = math.floor(1000 * recall.low), math.ceil(1000 * recall.high)
+    return f"{low / 1000:.3f}", f"{high / 1000:.3f}"
+
+
+def share_text(share: float) -> str:
+    """A share to three places. Only all is shown as 1."""
+    return f"{min(share, 0.999) if share < 1 else 1:.3f}"
+
+
+def recall_line(recall: Estimate, n_neighbors: int, metric: str, n_queries: int) -> str:
+    """A measured recall as every summary states it."""
+    kept = f"Keeps {share_text(recall.value)} of the {n_neighbors} nearest rows by {metric}"
+    if recall.evidence != "sampled":
+        return f"{kept}, over all {n_queries:,} queries"
+    return (
+        f"{kept}: between {' and '.join(interval_text(recall))} with {1 - recall.delta:.0%} "
+        f"confidence, from {n_queries:,} queries"
+    )
 
 
 def lower_bound(shares: Array) -> float:

@@ -1,7 +1,7 @@
 """The result of an audit, and how a tally becomes one."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -64,7 +64,10 @@ class Audit(Result):
         Of all finite ratios, or in a sampled audit, of the uniform part of the sample. It is for
         looking at: ratios are binned as estimated, so one near an edge may be in the next bin.
     evidence : str
-        ``"verified"`` if every pair was checked, else ``"sampled"``.
+        ``"verified"`` if every pair was checked, else ``"sampled"``. This says how the audit
+        looked, and not what it found.
+    passed : bool or None
+        Whether no checked pair is outside ``tolerance``; None if none was given.
     squared, preserve
         As given to `audit`.
 
@@ -72,7 +75,7 @@ class Audit(Result):
     --------
     >>> import lowdim
     >>> print(lowdim.audit([[0, 0], [3, 4], [6, 0]], [[0], [4], [6]], eps=0.5))
-    Checked all 3 pairs among 3 rows: 1 outside eps = 0.5
+    Checked all 3 pairs among 3 rows: 1 outside eps = 0.5 (failed)
     Worst distortion 0.84, at rows 1 and 2; ratios of squared distances run from 0.16 to 1
     """
 
@@ -96,6 +99,26 @@ class Audit(Result):
     # Distances before and after of some random pairs, for plots.
     _scatter: Array = field(repr=False, compare=False)
 
+    @property
+    def passed(self) -> bool | None:
+        return None if self.n_violations is None else not self.n_violations
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, and ``passed``, as plain data that is valid JSON.
+
+        Returns
+        -------
+        dict
+            An infinite ratio becomes None.
+
+        Examples
+        --------
+        >>> import lowdim
+        >>> lowdim.audit([[0], [1]], [[0], [2]], eps=0.5).to_dict()["passed"]
+        False
+        """
+        return {**super().to_dict(), "passed": self.passed}
+
     def __str__(self) -> str:
         unit = distortion.unit(self.preserve)
         n = self.n_pairs + self.n_identical
@@ -107,6 +130,7 @@ class Audit(Result):
         if self.tolerance is not None:
             outside = f"{self.n_violations:,}" if self.n_violations else "none"
             lines[0] += f": {outside} outside eps = {self.tolerance:.4g}"
+            lines[0] += " (failed)" * bool(self.n_violations)
         if self.worst_pair is not None:
             *others, last = map(str, self.worst_pair)
             lines.append(
@@ -187,6 +211,15 @@ def share_bound(n_outside: int, n_drawn: int) -> float:
     if n_outside >= n_drawn:
         return 1.0
     return float(special.betaincinv(n_outside + 1, n_drawn - n_outside, CONFIDENCE))
+
+
+def with_part_of_the_risk(audit: Audit, part: float) -> Audit:
+    """An audit with no pair outside, whose bound fails with only a part of the usual chance."""
+    if audit.violation_bound is None or audit.violation_bound == 1:
+        return audit
+    # With none of N outside, the bound is 1 - risk ** (1 / N).
+    power = 1 + math.log(part) / math.log(1 - CONFIDENCE)
+    return replace(audit, violation_bound=-math.expm1(power * math.log1p(-audit.violation_bound)))
 
 
 def _histogram(tally: Tally, squared: bool) -> Histogram:

@@ -14,6 +14,7 @@ from lowdim._core.errors import GuaranteeError
 from lowdim.cli import (
     apply,
     audit,
+    compare,
     compress,
     console,
     decompress,
@@ -34,6 +35,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
+    compare,
     compress,
     decompress,
     plan,
@@ -64,6 +66,7 @@ def _root(
     """Make high-dimensional vectors smaller, and show that their distances survived.
 
     \b
+    To see what each way costs:    lowdim compare IN
     For embeddings:                lowdim compress IN OUT.lowdim
     For very wide or sparse rows:  lowdim reduce IN OUT --eps 0.2
     """

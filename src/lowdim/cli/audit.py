@@ -23,13 +23,27 @@ def command(
     squared: o.Squared = True,
     preserve: o.Preserve = "distances",
     seed: o.Seed = 0,
+    n_neighbors: Annotated[
+        int | None, Option(help="Also measure how many of each row's nearest rows are kept.")
+    ] = None,
+    min_recall: Annotated[
+        float | None, Option(help="Exit 1 if a smaller share of them is kept.")
+    ] = None,
+    metric: Annotated[
+        str | None,
+        Option(help="For neighbours: euclidean, cosine or inner_product.  [default: euclidean]"),
+    ] = None,
+    n_queries: Annotated[int, Option(help="Rows whose neighbours are measured.")] = 1000,
     report: o.Report = None,
     reduced_columns: Annotated[str | None, Option(help="As --columns, for REDUCED.")] = None,
     force: o.Force = False,
     as_json: o.Json = False,
     reading: ReadingOptions,
 ) -> None:
-    """Compare the distances in two files, and exit 1 if any is outside --eps."""
+    """Compare the distances, and the neighbours, in two files.
+
+    Exits 1 if a pair is outside --eps, or the recall is below --min-recall.
+    """
     result = files.audit(
         original,
         reduced,
@@ -38,11 +52,15 @@ def command(
         squared=squared,
         preserve=preserve,
         seed=seed,
+        n_neighbors=n_neighbors,
+        min_recall=min_recall,
+        metric=metric,
+        n_queries=n_queries,
         report=report,
         reduced_columns=reduced_columns,
         force=force,
         **reading,
     )
     console.show(result, as_json)
-    if result.n_violations:
+    if result.passed is False:
         raise Exit(1)

@@ -1,6 +1,5 @@
 """``lowdim compress``"""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -22,13 +21,12 @@ def command(
     eps: o.Eps = None,
     n_bytes: Annotated[int | None, Option(help="Take at most this many bytes a row.")] = None,
     metric: o.RankingMetric = "euclidean",
-    n_neighbors: Annotated[int, Option(help="The neighbours that count towards recall.")] = 10,
-    queries: Annotated[
-        Path | None, Option(help="A sample of what will be searched for.  [default: rows of IN]")
-    ] = None,
+    n_neighbors: o.RecallNeighbors = 10,
+    queries: o.QuerySample = None,
     queries_dataset: o.QueriesDataset = None,
     squared: o.Squared = True,
     seed: o.Seed = 0,
+    report: o.Report = None,
     scheduler: o.Scheduler = None,
     force: o.Force = False,
     as_json: o.Json = False,
@@ -51,6 +49,7 @@ def command(
         queries_dataset=queries_dataset,
         squared=squared,
         seed=seed,
+        report=report,
         scheduler=scheduler,
         force=force,
         **reading,

@@ -26,6 +26,14 @@ Preserve = Annotated[str, Option(help="distances, or areas (of triangles).")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Metric = Annotated[str, Option(help="euclidean or cosine.")]
 RankingMetric = Annotated[str, Option(help="euclidean, cosine or inner_product.")]
+RecallNeighbors = Annotated[int, Option(help="The neighbours that count towards recall.")]
+KeptNeighbors = Annotated[
+    int | None,
+    Option(help="Measure recall for so many neighbours.  [default: 10, if all pairs are checked]"),
+]
+QuerySample = Annotated[
+    Path | None, Option(help="A sample of what will be searched for.  [default: rows of IN]")
+]
 QueriesDataset = Annotated[str | None, Option(help="As --dataset, for the queries.")]
 Recall = Annotated[float, Option(help="1 is exact; below it, the chance of finding each one.")]
 Scheduler = Annotated[

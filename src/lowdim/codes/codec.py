@@ -24,6 +24,7 @@ UNIT = _native.CODE_SHAPE[0]  # Coordinates that share a word of each bit plane.
 SCALAR_BYTES = 4  # For the word of scalars; an offset takes as many again.
 # The scan's head holds all but this share of the variance, if it then is at most that share of all.
 TAIL_SHARE, LONGEST_HEAD = 0.04, 0.88
+_HEADER_BYTES = 700  # About what a codec takes in a file beside its centre and its reflections.
 _SUM_ROUNDING = 2.0**-17  # Of the encoder's float32 sums over a unit, in a squared error.
 
 
@@ -82,6 +83,7 @@ class Codec:
         self.n_kept = sum(segment.size for segment in segments)
         self.n_words = sum(s.bits * -(-s.size // UNIT) for s in segments)
         self.n_bytes = sum(s.n_bytes for s in segments) + SCALAR_BYTES * (1 + frame.has_axis)
+        self.shared_bytes = _HEADER_BYTES + reflections.tails.size + 4 * d
         shapes = np.array([(s.size, s.bits) for s in segments], np.int64)
         scales, k = np.array([s.scale for s in segments], np.float32), len(reflections.heads)
         self._plain, self._rotation = segments[0].bits == PLAIN_BITS, None

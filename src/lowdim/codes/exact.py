@@ -45,10 +45,12 @@ class ByteRows:
         """For each query, rows before its stop within a radius, until its count is ``most``."""
         return join(self._store, self._usual, Q, self._X, radius, stops, most, counts)
 
-    def nearest(self, Q: Array, k: int, allowed: Array | None = None) -> Nearest:
-        """The ``k`` nearest of the rows that a mask allows."""
+    def nearest(
+        self, Q: Array, k: int, allowed: Array | None = None, limits: Array | None = None
+    ) -> Nearest:
+        """The ``k`` nearest of the rows that a mask allows; ``limits`` is as in `scan`."""
         bits = self._usual if allowed is None else self._usual & as_bits(allowed)
-        parts = [scan(self._store, bits, Q, k, self._X)]
+        parts = [scan(self._store, bits, Q, k, self._X, limits=limits)]
         metric = self._store.codec.frame.metric
         if metric == "cosine":
             parts = [with_zero_queries(parts[0], Q, bits)]

@@ -13,6 +13,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import threads
 from lowdim._core.rows import Array, float_type, packed, require_finite
+from lowdim.distances.metrics import unit_rows
 
 LONGEST = 2.0**50  # In a frame's unit. The scan squares lengths in float32.
 _MOST_EXPONENT = 1000
@@ -67,7 +68,7 @@ class Frame(NamedTuple):
     def scaled(self, X: Array) -> Array:
         """Rows as float64 in this unit: the points that `joined` approximates."""
         if self.metric == "cosine":
-            return unit_rows(X)
+            return np.asarray(unit_rows(X))
         with np.errstate(over="ignore"):
             return np.multiply(X, 2.0**-self.exponent, dtype=np.float64, order="C")
 
@@ -78,15 +79,6 @@ class Frame(NamedTuple):
         else:
             rests += np.outer(offsets - (rests * self.centre).sum(axis=1), self.centre)
         return rests
-
-
-def unit_rows(X: Array) -> Array:
-    """Rows of length 1 in float64. Rows of zeros stay so."""
-    rows = np.array(X, np.float64, order="C")
-    largest = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
-    rows = np.ldexp(rows, -np.frexp(largest)[1][:, np.newaxis], out=rows)
-    rows /= np.sqrt((rows * rows).sum(axis=1, keepdims=True)) + (largest == 0)[:, np.newaxis]
-    return np.asarray(rows)
 
 
 def frame_for(sample: Array, metric: str, *, has_axis: bool = False, largest: float = 0.0) -> Frame:

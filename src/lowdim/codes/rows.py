@@ -13,10 +13,11 @@ import numpy as np
 from lowdim._core import randomness
 from lowdim._core.rows import Array, require_finite, row_blocks
 from lowdim.codes.codec import SCALAR_BYTES, Codec, Encoded, concatenated, segment_for
-from lowdim.codes.frame import Frame, unit_rows
+from lowdim.codes.frame import Frame
 from lowdim.codes.levels import MOST_BITS
 from lowdim.codes.scalars import ZERO_ROW
 from lowdim.codes.store import Store
+from lowdim.distances.metrics import unit_rows
 
 WHOLE = MOST_BITS + 1
 ROW_NUMBER_BYTES = 4

@@ -40,10 +40,12 @@ def scan(
     *,
     recall: float = 1.0,
     check: bool = False,
+    limits: Array | None = None,
 ) -> Nearest:
     """Search the rows whose bits are set in ``allowed``, for finite dense queries.
 
-    With ``check``, each original that is read must have the length that its code records.
+    With ``check``, each original that is read must have the length that its code records. Rows
+    beyond a query's value in ``limits`` may be left out, which spares the search its slow start.
     """
     codec, frame = store.codec, store.codec.frame
     calibration = None
@@ -54,6 +56,9 @@ def scan(
     for start in range(0, len(Q), step):
         exact, exponents = _in_range(frame, Q[start : start + step])
         best = np.empty((len(exact), k), NEIGHBOR)
+        best["value"][:, 0] = np.inf
+        if limits is not None:
+            best["value"][:, :1] = _as_kernel_values(frame, limits[start : start + step], exponents)
         n_read, foreign, _ = _run(store, allowed, exact, originals, check, calibration, best, None)
         if foreign >= 0:
             raise ForeignRowError(foreign)
@@ -119,6 +124,14 @@ def _run(
         join_arrays,
         threads.count(),
     )
+
+
+def _as_kernel_values(frame: Frame, values: Array, exponents: Array | int) -> Array:
+    """A column of values in the kernel's unit, rounded up."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = np.ldexp(values[:, np.newaxis], -exponents)
+        scaled = scaled if frame.metric == "inner_product" else scaled * scaled
+        return np.asarray(np.where(np.isfinite(scaled), scaled + 2.0**-40 * abs(scaled), np.inf))
 
 
 def _in_range(frame: Frame, Q: Array) -> tuple[Array, Array | int]:

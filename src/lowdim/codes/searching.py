@@ -35,18 +35,23 @@ class Searcher:
         allowed: Array | None = None,
         originals: Array | None = None,
         recall: float = 1.0,
+        limits: Array | None = None,
     ) -> Nearest:
         store, metric, parts = self._coded.store, self._coded.scheme.metric, []
         if store is not None and self._any_scanned:
             bits = self._scanned if allowed is None else self._scanned & as_bits(allowed)
-            parts.append(scan(store, bits, Q, k, originals, recall=recall, check=True))
+            parts.append(
+                scan(store, bits, Q, k, originals, recall=recall, check=True, limits=limits)
+            )
             if metric == "cosine":
                 with_zero_queries(parts[0], Q, bits)
         if self._zero.size:
             zero = self._zero if allowed is None else self._zero[allowed[self._zero]]
             parts.append(nearest_zero_rows(zero[:k], Q, metric))
         for rows, index in self._held or self._decoded_runs():
-            some = index.nearest(Q, min(k, len(rows)), None if allowed is None else allowed[rows])
+            some = index.nearest(
+                Q, min(k, len(rows)), None if allowed is None else allowed[rows], limits
+            )
             numbers = np.append(rows, self._coded.n_rows).take(some.rows, mode="clip")
             parts = [merged([*parts, some._replace(rows=numbers)], k)]
         return merged(parts, k)

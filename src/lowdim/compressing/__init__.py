@@ -1,8 +1,8 @@
 """Rows in few bytes, with what was lost measured.
 
-A `job.Job` reads its rows from a `source.RowSource`: an array here, or a file. It fits a
-`sizing.Ladder` of schemes to a sample, and tries sizes on a bench of queries and their true
-neighbours from `probing`. Then it encodes all rows and measures recall on other queries. For eps,
+A `job.Job` reads its rows from a `RowSource`: an array here, or a file. It fits a
+`sizing.Ladder` of schemes to a sample, and tries sizes on some queries and their true
+neighbours, a `bench.Bench`. Then it encodes all rows and measures recall on other queries. For eps,
 `for_eps` chooses the size, and `verifying` audits the decoded rows while `repairing` gives more
 bytes to those that need them.
 """
@@ -11,11 +11,12 @@ from typing import Any
 
 from lowdim._core.frames import by_name, column_names
 from lowdim._core.rows import as_rows, is_sparse
+from lowdim._core.sources import ArraySource
+from lowdim.auditing.probing import checked_queries
 from lowdim.codes.collection import Annotations
 from lowdim.compressing.job import Job
 from lowdim.compressing.result import Compression
-from lowdim.compressing.source import ArraySource
-from lowdim.compressing.target import checked_queries, checked_target, refuse_sparse
+from lowdim.compressing.target import checked_target, refuse_sparse
 
 
 def compress(
@@ -78,7 +79,8 @@ def compress(
         refuse_sparse("X")
     if not len(X):
         raise ValueError(f"there are no rows to compress: the shape is {X.shape}")
+    source = ArraySource(X)
     if queries is not None:
-        queries = checked_queries(queries if names is None else by_name(queries, names), X.shape[1])
+        queries = checked_queries(queries if names is None else by_name(queries, names), source)
     annotations = Annotations(len(X), target.eps, names)
-    return Job(ArraySource(X), target, queries).run(lambda: annotations)
+    return Job(source, target, queries).run(lambda: annotations)

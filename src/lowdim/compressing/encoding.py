@@ -4,8 +4,8 @@ from functools import partial
 
 from lowdim._core import checks
 from lowdim._core.rows import Array, row_blocks
+from lowdim._core.sources import RowSource
 from lowdim.codes.rows import BLOCK_VALUES, Batch, CodedRows, Scheme
-from lowdim.compressing.source import RowSource
 
 
 def encode_all(source: RowSource, scheme: Scheme) -> CodedRows:

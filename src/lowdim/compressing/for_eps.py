@@ -1,5 +1,6 @@
 """The least file whose decoded rows keep every pair within eps."""
 
+import itertools
 import math
 from functools import partial
 
@@ -7,16 +8,17 @@ import numpy as np
 
 from lowdim._core import distortion, progress
 from lowdim._core.rows import Array, float_type, packed
+from lowdim._core.sources import RowSource
 from lowdim.auditing.checking import Check
+from lowdim.auditing.probing import Queries, probe_for
 from lowdim.auditing.result import Audit
 from lowdim.codes.frame import Frame
 from lowdim.codes.rows import CodedRows, Scheme
 from lowdim.codes.scalars import errors_of
+from lowdim.compressing.bench import Bench, bench_for, encoded, signature
 from lowdim.compressing.encoding import encode_all
-from lowdim.compressing.probing import Bench, Queries, bench_for, probe_for
 from lowdim.compressing.repairing import Repairer, as_points, grade_costs, grades_for
-from lowdim.compressing.sizing import Ladder, signature
-from lowdim.compressing.source import RowSource
+from lowdim.compressing.sizing import Ladder
 from lowdim.compressing.verifying import SampleFailedError, verify_all, verify_sample
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.distances.joining import gathered
@@ -45,13 +47,14 @@ def compress_for_eps(
     if n > 1:
         bench = bench_for(source, probe_for(source, near, rows, _DEPTH))
         size = _cheapest_size(ladder, _Costs(bench, n, band, ladder.whole, exhaustive))
+    verify = verify_all if exhaustive else partial(verify_sample, draws=itertools.count())
     while True:
         coded = encode_all(source, ladder.scheme(size))
         repairer = Repairer(source, coded, band)
         if coded.store is not None:
             repairer.watch(_close_pairs(source, repairer, band, check.seed, exhaustive))
         try:
-            audit = (verify_all if exhaustive else verify_sample)(source, repairer, check)
+            audit = verify(source, repairer, check)
         except SampleFailedError:
             size = math.ceil(size * _STEP**2)
             continue
@@ -123,7 +126,7 @@ class _Costs:
             return self._whole
         key = signature(scheme)
         if key not in self._known:
-            coded = self._bench.encoded(scheme)
+            coded = encoded(self._bench.pool, scheme)
             shared = scheme.base.reflections.tails.size / self._n_rows
             self._known[key] = coded.n_bytes() / coded.n_rows + shared + self._repairs(coded)
             if not self._exhaustive:

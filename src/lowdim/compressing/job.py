@@ -10,34 +10,33 @@ import numpy as np
 from lowdim._core import container, progress
 from lowdim._core.estimate import Estimate
 from lowdim._core.rows import Array
+from lowdim._core.sources import RowSource, shuffled_rows
+from lowdim.auditing.probing import Probe, Queries, probe_for
 from lowdim.auditing.recall import recall_estimate
 from lowdim.auditing.result import Audit
 from lowdim.codes.collection import Annotations, Codes, saved_form
 from lowdim.codes.rows import WHOLE, CodedRows
 from lowdim.compressing import for_eps
+from lowdim.compressing.bench import bench_for, bench_within, shares_kept
 from lowdim.compressing.encoding import encode_all
-from lowdim.compressing.probing import (
-    Probe,
-    Queries,
-    bench_for,
-    bench_within,
-    probe_for,
-    shuffled_rows,
-    taken,
-)
 from lowdim.compressing.result import Compression, compression_of
-from lowdim.compressing.sizing import Demand, Ladder, best_design, least_size
-from lowdim.compressing.source import RowSource
+from lowdim.compressing.sizing import (
+    Demand,
+    Ladder,
+    bench_depth,
+    best_design,
+    fitting_rows,
+    least_size,
+    next_size,
+)
 from lowdim.compressing.target import DEFAULT_RECALL, Target
 
 Part = TypeVar("Part", Queries, Probe)
 
-_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 3 * 2**23  # The most that a codec is fitted to.
 _N_QUERIES = 1000  # That measure a recall; a target of recall takes more, for a tighter bound.
 _CHEAP_VALUES = 2**26  # Among rows with no more values than this, twice as many are cheap.
 _MOST_QUERIES = 50_000
 _MISSES_TO_SHOW = 40  # Queries, times the share of neighbours that a target lets them miss.
-_STEP_UP = 1.04  # After a size has failed its measurement, the next is at least this much larger.
 
 
 class Job:
@@ -48,6 +47,7 @@ class Job:
         n, d = source.n_rows, source.n_features
         self._k = min(target.n_neighbors, n - (given is None))
         self._notes: list[str] = []
+        self._kept_counts = np.empty(0, int)  # Queries that found 0, 1, ... of their neighbours.
 
         # Queries that choose a size cannot also give its interval, so there are two sets. If that
         # leaves too few for an interval, all of them are used for both, and none is needed.
@@ -62,12 +62,10 @@ class Job:
         self._n_measuring = available if self._exhaustive else min(wanted, 2 * available // 3)
         count = available if self._exhaustive else 3 * self._n_measuring // 2
         chosen = shuffled_rows(available, count, target.seed, 1)
-        fitted = np.sort(
-            shuffled_rows(n, min(n, _SAMPLE_ROWS, max(2, _SAMPLE_VALUES // d)), target.seed, 0)
-        )
+        fitted = fitting_rows(n, d, target.seed)
         paired = shuffled_rows(n, min(n, for_eps.N_QUERIES) if target.check else 0, target.seed, 2)
-        self._sample, own, near = taken(
-            source, fitted, chosen if given is None else fitted[:0], paired
+        self._sample, own, near = source.take_each(
+            fitted, chosen if given is None else fitted[:0], paired
         )
         self._queries = Queries(own, chosen) if given is None else Queries(given[chosen], None)
         self._paired = Queries(near, paired)
@@ -93,6 +91,7 @@ class Job:
         measured = self._k and coded.store is not None
         return compression_of(
             codes,
+            tuple(self._kept_counts.tolist()),
             recall=recall,
             audit=audit,
             evidence=recall.evidence if audit is None else audit.evidence,
@@ -126,9 +125,7 @@ class Job:
         if self._unmeasurable or not k:
             coded = encode_all(source, ladder.scheme(ladder.whole))
             return coded, self._measure(coded, None)
-        # The lower the recall, the farther away the rows that are taken for neighbours.
-        depth = math.ceil((k + 2) * (3 + 30 * (1 - wanted)))
-        probe = probe_for(source, self._target.metric, self._queries, depth)
+        probe = probe_for(source, self._target.metric, self._queries, bench_depth(k, wanted))
         bench = bench_for(source, self._choosing(probe))
         demand = Demand(wanted, k, None if self._exhaustive else self._n_measuring)
         size = least_size(ladder, bench, demand, ladder.fewest)
@@ -140,13 +137,8 @@ class Job:
             recall = self._measure(coded, probe)
             if recall.low >= wanted:
                 break
-            # The bench was too kind by this much, or unlucky.
-            shortfall = wanted - recall.low
-            demand = demand._replace(
-                recall=demand.recall + shortfall * (1 - demand.recall) / (1 - recall.low)
-            )
-            fewest = max(size + 1, math.ceil(size * _STEP_UP ** (1 + attempt)))
-            size = least_size(ladder, bench, demand, min(fewest, ladder.whole))
+            demand = demand.raised(wanted, recall.low)
+            size = next_size(ladder, bench, demand, size, attempt)
             probe = self._fresh_probe(attempt) or probe
         return coded, recall
 
@@ -158,7 +150,7 @@ class Job:
         if self._exhaustive or self._given is not None:
             return None
         rows = shuffled_rows(self._source.n_rows, self._n_measuring, self._target.seed, 4 + attempt)
-        queries = Queries(taken(self._source, rows)[0], rows)
+        queries = Queries(self._source.take_each(rows)[0], rows)
         return probe_for(self._source, self._target.metric, queries, 2 * self._k)
 
     def _measuring_probe(self, coded: CodedRows) -> Probe | None:
@@ -169,9 +161,14 @@ class Job:
 
     def _measure(self, coded: CodedRows, probe: Probe | None) -> Estimate:
         if probe is None or coded.store is None:  # Whole rows, or one alone, lose no neighbour.
+            self._kept_counts = np.empty(0, int)
             return recall_estimate(np.ones(1), exhaustive=True)
         with progress.stage("Measuring recall"):
-            return recall_estimate(probe.shares(coded, self._k), exhaustive=self._exhaustive)
+            shares = shares_kept(coded, probe, self._k)
+        self._kept_counts = np.bincount(
+            np.rint(shares * self._k).astype(int), minlength=self._k + 1
+        )
+        return recall_estimate(shares, exhaustive=self._exhaustive)
 
     def _add_notes(self, coded: CodedRows) -> None:
         grades, n = coded.grades(), coded.n_rows

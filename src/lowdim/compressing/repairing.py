@@ -13,10 +13,10 @@ import numpy as np
 from lowdim._core import progress
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.rows import Array
-from lowdim.codes.frame import unit_rows
+from lowdim._core.sources import RowSource
 from lowdim.codes.levels import QUANTISERS
 from lowdim.codes.rows import ROW_NUMBER_BYTES, WHOLE, CodedRows, bytes_of_grade
-from lowdim.compressing.source import RowSource
+from lowdim.distances.metrics import unit_rows
 from lowdim.distances.points import Points
 
 _HELD_VALUES = 2**25  # Of the rows that one pass gathers.

@@ -1,14 +1,19 @@
 """What `compress` returns."""
 
-import math
 from dataclasses import dataclass, field, fields
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from lowdim._core import distortion
 from lowdim._core.estimate import Estimate
 from lowdim._core.results import Result, plain, size_text
-from lowdim.auditing.result import Audit
+from lowdim.auditing import plot
+from lowdim.auditing.recall import recall_line
+from lowdim.auditing.result import Audit, ratios_of
 from lowdim.codes.collection import Codes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,8 @@ class Compression(Result):
     bytes_before: int
     bytes_after: int
     _described: dict[str, Any] = field(repr=False)  # The codes, before any rows were added.
+    # How many queries found 0, 1, ... of their neighbours.
+    _kept_counts: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data that is valid JSON.
@@ -67,8 +74,23 @@ class Compression(Result):
         >>> lowdim.compress(np.eye(100), n_bytes=17).to_dict()["codes"]
         {'shape': [100, 100], 'metric': 'euclidean', 'n_bytes': 17}
         """
-        rest = {each.name: plain(getattr(self, each.name)) for each in fields(Compression)[1:-1]}
-        return {"codes": dict(self._described), **rest}
+        names = (each.name for each in fields(Compression)[1:] if not each.name.startswith("_"))
+        return {"codes": dict(self._described), **{n: plain(getattr(self, n)) for n in names}}
+
+    def plot(self) -> "Figure":
+        """Draw the sizes, the neighbours that each query kept, and with ``eps``, the ratios.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It needs the extra ``plot``.
+
+        Examples
+        --------
+        >>> import lowdim, numpy as np
+        >>> lowdim.compress(np.eye(100), n_bytes=17).plot().savefig("codes.png")
+        """
+        return plot.figure_of([panel.draw for panel in panels_of(self)])  # type: ignore[no-any-return]
 
     def __str__(self) -> str:
         (n, d), recall, k = self._described["shape"], self.recall, self.n_neighbors
@@ -77,15 +99,7 @@ class Compression(Result):
             f"bytes a row; {size_text(self.bytes_before)} -> {size_text(self.bytes_after)} in all "
             f"({self.bytes_after / n:,.1f} a row)"
         ]
-        kept = f"Keeps {recall.value:.3f} of the {k} nearest rows by {self.codes.metric}"
-        if recall.evidence == "sampled":
-            low, high = math.floor(1000 * recall.low) / 1000, math.ceil(1000 * recall.high) / 1000
-            kept += (
-                f": between {low:.3f} and {high:.3f} with {1 - recall.delta:.0%} confidence, from "
-                f"{self.n_queries:,} queries"
-            )
-        elif self.n_queries:
-            kept += f", over all {self.n_queries:,} queries"
+        kept = recall_line(recall, k, self.codes.metric, self.n_queries)
         lines.append(kept if self.n_queries else "Keeps every neighbour")
         if self.audit is not None:
             what = distortion.quantity("distances", self.audit.squared)
@@ -103,10 +117,29 @@ class Compression(Result):
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
 
-def compression_of(codes: Codes, **known: Any) -> Compression:
+def panels_of(result: Compression) -> list[plot.Panel]:
+    """The pictures of one run."""
+    (n, _), n_bytes = result._described["shape"], result._described["n_bytes"]
+    sizes = {"before": result.bytes_before, "codes": n * n_bytes, "whole file": result.bytes_after}
+    panels = [
+        plot.Panel(
+            "The file adds what all codes share, the rows that take more, and any other columns.",
+            partial(plot.draw_sizes, sizes=sizes),
+        )
+    ]
+    if result._kept_counts:
+        draw = partial(plot.draw_kept, counts=result._kept_counts)
+        panels.append(plot.Panel("What each query found from the codes alone.", draw))
+    if result.audit is not None:
+        draw = partial(plot.draw_histogram, ratios=ratios_of(result.audit))
+        panels.append(plot.Panel("The ratios of the checked pairs, after over before.", draw))
+    return panels
+
+
+def compression_of(codes: Codes, kept_counts: tuple[int, ...], **known: Any) -> Compression:
     described = {
         "shape": [len(codes), codes.n_features],
         "metric": codes.metric,
         "n_bytes": codes.n_bytes,
     }
-    return Compression(codes, **known, _described=described)
+    return Compression(codes, **known, _described=described, _kept_counts=kept_counts)

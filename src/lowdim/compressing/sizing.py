@@ -8,19 +8,21 @@ import numpy as np
 
 from lowdim._core import progress
 from lowdim._core.rows import Array, float_type
+from lowdim._core.sources import shuffled_rows
 from lowdim.auditing.recall import lower_bound
 from lowdim.codes.fitting import Design, Spectrum, axis_pays
 from lowdim.codes.levels import MOST_BITS
 from lowdim.codes.rows import Scheme, bytes_of_grade, scheme_for
-from lowdim.compressing.probing import Bench
+from lowdim.compressing.bench import Bench, signature
 
+_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 3 * 2**23  # The most that a codec is fitted to.
+_STEP_UP = 1.04  # After a size has failed its measurement, the next is at least this much larger.
 _RESOLUTION = 1.02  # Sizes are told apart to this factor.
 # The designs that are tried, the usual one first. Another must gain this much recall to be taken.
 _DESIGNS = (Design(), Design(power=0.0), Design(group=8), Design(principal=False))
 _LEAST_GAIN = 0.006
 _SAFETY = 1.3  # Standard errors by which a size should clear its target, so that it rarely fails.
 _TYPICAL_BITS = 3  # A coordinate, where a size must be assumed before it is known.
-_HEADER_BYTES = 700  # About what a codec takes in a file beside its centre and its reflections.
 
 
 class Ladder:
@@ -49,15 +51,14 @@ class Ladder:
         )
         self.design = _DESIGNS[0]
 
-    def scheme(self, n_bytes: int, design: Design | None = None) -> Scheme:
-        """The best scheme of at most ``n_bytes`` a row."""
-        codec, grade = None, 0
+    def scheme(self, n_bytes: int, design: Design | None = None, *, fixed: bool = False) -> Scheme:
+        """The best scheme of at most ``n_bytes`` a row, as if that size were ``fixed``."""
+        codec, grade, fixed = None, 0, fixed or self._fixed
         if n_bytes < self.whole:
             sizes = [bytes_of_grade(self._d, grade) for grade in range(1, MOST_BITS + 1)]
             grade = sum(self.one_code + size <= n_bytes for size in sizes)
-            codec = self._spectrum.codec(n_bytes, design or self.design, 0.25 if self._fixed else 1)
-            shared = _HEADER_BYTES + codec.reflections.tails.size + 4 * self._d
-            if not self._fixed and n_bytes + shared / self._n_rows >= self.whole:
+            codec = self._spectrum.codec(n_bytes, design or self.design, 0.25 if fixed else 1)
+            if not fixed and n_bytes + codec.shared_bytes / self._n_rows >= self.whole:
                 codec = None
         return scheme_for(self._metric, self._d, self._dtype, codec, grade)
 
@@ -91,32 +92,46 @@ class Demand(NamedTuple):
         expected = np.resize(shares, self.n_queries)
         return bool(lower_bound(expected) - _SAFETY * error >= self.recall)
 
+    def raised(self, wanted: float, shown: float) -> "Demand":
+        """Allow for a bench that was too kind, or unlucky: its size showed less than was wanted."""
+        return self._replace(
+            recall=self.recall + (wanted - shown) * (1 - self.recall) / (1 - shown)
+        )
+
+
+def next_size(ladder: Ladder, bench: Bench, demand: Demand, size: int, attempt: int) -> int:
+    """The size to measure after one that has failed. The steps grow with each attempt."""
+    fewest = max(size + 1, math.ceil(size * _STEP_UP ** (1 + attempt)))
+    return least_size(ladder, bench, demand, min(fewest, ladder.whole))
+
+
+def fitting_rows(n_rows: int, row_values: int, seed: int) -> Array:
+    """The rising rows to which a ladder is fitted."""
+    count = min(n_rows, _SAMPLE_ROWS, max(2, _SAMPLE_VALUES // row_values))
+    return np.sort(shuffled_rows(n_rows, count, seed, 0))
+
+
+def bench_depth(n_neighbors: int, recall: float) -> int:
+    """The lower the recall, the farther away the rows that are taken for neighbours."""
+    return math.ceil((n_neighbors + 2) * (3 + 30 * (1 - recall)))
+
 
 def best_design(ladder: Ladder, bench: Bench, n_bytes: int, k: int) -> bool:
     """Set the ladder's design to the one with the best recall. Tells whether it is a new one."""
 
     def recall(scheme: Scheme) -> float:
-        return float(bench.probe.shares(bench.encoded(scheme), k).mean())
+        return float(bench.shares(scheme, k).mean())
 
     return ladder.choose_design(n_bytes, recall, _LEAST_GAIN)
 
 
 def least_size(ladder: Ladder, bench: Bench, demand: Demand, fewest: int) -> int:
     """About the least size, from ``fewest`` up, that meets a demand on the bench."""
-    verdicts: dict[object, bool] = {None: True}
     failed, passed = fewest - 1, ladder.whole
     with progress.stage("Trying sizes"):
         while passed > max(failed + 1, failed * _RESOLUTION):
             size = min(passed - 1, max(failed + 1, round(math.sqrt(failed * passed))))
             scheme = ladder.scheme(size)
-            if (key := signature(scheme)) not in verdicts:
-                shares = bench.probe.shares(bench.encoded(scheme), demand.n_neighbors)
-                verdicts[key] = demand.is_met_by(shares)
-            failed, passed = (failed, size) if verdicts[key] else (size, passed)
+            met = scheme.base is None or demand.is_met_by(bench.shares(scheme, demand.n_neighbors))
+            failed, passed = (failed, size) if met else (size, passed)
     return int(passed)
-
-
-def signature(scheme: Scheme) -> object:
-    """Equal for schemes of one ladder that are the same."""
-    base = scheme.base
-    return base and (base.segments, len(base.reflections.heads), scheme.grade)

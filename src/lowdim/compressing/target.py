@@ -2,10 +2,7 @@
 
 from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
-
 from lowdim._core import checks
-from lowdim._core.rows import Array, as_rows_or_vector, is_sparse, require_finite
 from lowdim.auditing.checking import Check, checked
 from lowdim.distances.metrics import check_metric
 
@@ -52,11 +49,3 @@ def refuse_sparse(name: str) -> NoReturn:
         f"{name} is sparse, and compress is for dense rows; reduce projects sparse rows to few "
         "dense ones, which can then be compressed"
     )
-
-
-def checked_queries(queries: Any, n_features: int) -> Array:
-    rows = as_rows_or_vector(queries, "queries", n_features=n_features)[0]
-    if not rows.shape[0]:
-        raise ValueError("queries has no rows")
-    require_finite(rows, "queries")
-    return np.asarray(rows.toarray() if is_sparse(rows) else rows)

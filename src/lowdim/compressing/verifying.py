@@ -1,18 +1,20 @@
 """Audits decoded rows, has what fails repaired, and audits again until nothing does."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from lowdim._core import progress, randomness
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.rows import Array
+from lowdim._core.sources import RowSource
 from lowdim.auditing.checking import Check, RowSample
-from lowdim.auditing.result import Audit
+from lowdim.auditing.result import Audit, with_part_of_the_risk
 from lowdim.auditing.scan import Scan, scan_all
 from lowdim.auditing.tally import Tally
 from lowdim.compressing.repairing import Repairer, as_points
-from lowdim.compressing.source import RowSource
 from lowdim.distances.points import Points
 from lowdim.distances.tiles import tile_pairs
 
@@ -47,18 +49,24 @@ def verify_all(source: RowSource, repairer: Repairer, check: Check) -> Audit:
     return check.summarise(x, Points(Y, "Y"), tally)
 
 
-def verify_sample(source: RowSource, repairer: Repairer, check: Check) -> Audit:
-    """The audit of a sample in which no pair is outside. One that led to a repair is not reused."""
+def verify_sample(
+    source: RowSource, repairer: Repairer, check: Check, draws: Iterator[int]
+) -> Audit:
+    """The audit of a sample in which no pair is outside. One that led to a repair is not reused.
+
+    ``draws`` numbers the samples of the whole run. Drawing until one is clean would overstate its
+    confidence, so sample t may mislead with only 1/((t + 1)(t + 2)) of the stated chance.
+    """
     metric = repairer.coded.scheme.metric
-    for attempt in range(_MOST_SAMPLES):
-        fresh = check._replace(seed=randomness.next_seed(check.seed, attempt))
+    for draw in itertools.islice(draws, _MOST_SAMPLES):
+        fresh = check._replace(seed=randomness.next_seed(check.seed, draw))
         sample = RowSample(
             fresh, source.n_rows, (16 if metric == "cosine" else 8) * source.n_features
         )
         X = as_points(source.take(sample.rows), metric)
         audit = sample.audit(X, repairer.coded.decode(sample.rows))
         if not audit.n_violations:
-            return audit
+            return with_part_of_the_risk(audit, 1 / ((draw + 1) * (draw + 2)))
         repairer.watch(np.array(audit.worst_pairs[: audit.n_violations]))
     raise SampleFailedError
 

@@ -6,6 +6,8 @@ from lowdim import _native
 from lowdim._core import threads
 from lowdim._core.rows import Array, Rows, is_sparse, row_blocks
 
+_SAMPLE_ROWS, _SAMPLE_COPIES = 512, 5
+
 
 def row_hashes(X: Rows) -> Array:
     """Two words for each row, which rows of one kind and type share if their values are equal.
@@ -40,6 +42,12 @@ def first_with_hash(hashes: Array) -> Array:
     firsts = np.empty(len(order), np.int64)
     firsts[order] = order[starts][np.cumsum(starts) - 1]
     return firsts
+
+
+def has_many_copies(X: Rows) -> bool:
+    """Whether a sample shows one row to make up about a hundredth of all, or more."""
+    sample = X[:: -(-X.shape[0] // _SAMPLE_ROWS)]
+    return bool(np.bincount(first_with_hash(row_hashes(sample))).max() >= _SAMPLE_COPIES)
 
 
 class Copies:

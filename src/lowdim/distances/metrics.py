@@ -51,27 +51,39 @@ def to_euclidean(radius: float, metric: str) -> float:
     return math.sqrt(2 * radius) if metric == "cosine" else radius
 
 
+def unit_rows(X: Rows) -> Rows:
+    """Rows of length 1, in float64 so that no digit is lost. Rows of zeros stay so."""
+    if is_sparse(X):
+        n = X.shape[0]
+        owners, largest = np.repeat(np.arange(n), np.diff(X.indptr)), np.zeros(n)
+        np.maximum.at(largest, owners, np.abs(X.data))
+        values = X.data / (largest + (largest == 0))[owners]
+        values /= np.sqrt(np.bincount(owners, values * values, n) + (largest == 0))[owners]
+        return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
+    rows = np.array(X, np.float64, order="C")
+    largest = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
+    rows = np.ldexp(rows, -np.frexp(largest)[1][:, np.newaxis], out=rows)
+    rows /= np.sqrt((rows * rows).sum(axis=1, keepdims=True)) + (largest == 0)[:, np.newaxis]
+    return rows
+
+
 def _on_the_sphere(X: Rows) -> Rows:
-    """Unit rows, in float64 so that no digit is lost. Between these, 1 - cos is |u - v|² / 2.
+    """Unit rows, between which 1 - cos is |u - v|² / 2.
 
     A row of zeros has no direction. It gets one of its own, in an extra column, and so is at
     distance 1 from every other row.
     """
     n, d = X.shape
     if is_sparse(X):
-        rows = np.repeat(np.arange(n), np.diff(X.indptr))
-        largest = np.zeros(n)
-        np.maximum.at(largest, rows, np.abs(X.data))
-        empty = largest == 0
-        values = X.data / (largest + empty)[rows]
-        values /= np.sqrt(np.bincount(rows, values * values, n) + empty)[rows]
-        unit = sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
-        return sparse.hstack([unit, sparse.csr_array(empty[:, np.newaxis] * 1.0)], format="csr")
+        unit = unit_rows(X)
+        empty = np.asarray(abs(unit).sum(axis=1)).reshape(n, 1) == 0
+        return sparse.hstack([unit, sparse.csr_array(empty * 1.0)], format="csr")
     out = np.empty((n, d + 1))
     for block in row_blocks(X, 2**17):
-        part = out[block]
-        part[:, :d] = X[block]
-        part[:, d] = ~X[block].any(axis=1)
-        part /= np.abs(part).max(axis=1, keepdims=True)
-        part /= np.linalg.norm(part, axis=1, keepdims=True)
+        # Dividing by the largest value first makes exact multiples of one row the very same.
+        largest = np.abs(X[block], dtype=np.float64).max(axis=1, keepdims=True)
+        out[block, :d], out[block, d:] = (
+            unit_rows(X[block] / (largest + (largest == 0))),
+            largest == 0,
+        )
     return out

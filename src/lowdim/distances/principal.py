@@ -1,14 +1,18 @@
-"""Principal directions of dense rows, from the smaller of their two Gram matrices."""
+"""Principal directions: of dense rows from the smaller Gram matrix, of others by iteration."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.rows import Array, row_blocks
+from lowdim._core import randomness
+from lowdim._core.rows import Array, Rows, row_blocks
+from lowdim._core.sparse import multiply
 
 _NEGLIGIBLE = 1e-12  # Of the largest eigenvalue: below this, a Gram matrix holds only rounding.
 _FEWEST_SAMPLED, _MOST_SAMPLED = 64, 8192  # Rows.
 _LONGEST_WEIGHT = 3.0  # No row counts for more than one of this many median lengths.
+_RUN = 256  # Vectors that subspace iteration multiplies at once.
 _EIGEN_WORK = 12.0  # An eigenproblem costs this many multiply-adds, times its size cubed.
 
 
@@ -37,6 +41,39 @@ def eigenpairs(gram: Array, largest: float = 0.0) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram)
     kept = np.flatnonzero(values > _NEGLIGIBLE * max(largest, values[-1]))[::-1]
     return values[kept], vectors[:, kept]
+
+
+def leading_eigenpairs(
+    rows: Rows, count: int, seed: int, centred: bool, before_step: Callable[[], None] = lambda: None
+) -> tuple[Array, Array]:
+    """At most ``count`` leading eigenvalues of the rows' Gram matrix, and their vectors.
+
+    The matrix is never formed: this is two rounds of subspace iteration (Halko et al., 2011).
+    """
+    n, count = rows.shape[0], min(count, *rows.shape)
+    rows = rows.astype(np.float64, copy=False)
+
+    def less_mean(vectors: Array) -> Array:
+        return np.asarray(vectors - vectors.mean(axis=0)) if centred else vectors
+
+    def times_gram(vectors: Array) -> Array:
+        before_step()
+        runs = np.array_split(less_mean(vectors), -(-count // _RUN), axis=1)
+        return less_mean(np.hstack([multiply(rows, multiply(rows.T, run)) for run in runs]))
+
+    basis = randomness.normals(seed, randomness.Stream.SHRINKING, 1 + np.arange(n), count)
+    for _ in range(2):
+        basis = np.linalg.qr(times_gram(basis))[0]
+    energies, vectors = eigenpairs(basis.T @ times_gram(basis))
+    return energies, less_mean(basis @ vectors)
+
+
+def leading_directions(rows: Rows, count: int, seed: int, centred: bool) -> Array:
+    """About the first ``count`` principal directions of rows that may be sparse, as columns."""
+    energies, vectors = leading_eigenpairs(rows, count, seed, centred)
+    if not len(energies):
+        return np.empty((rows.shape[1], 0))
+    return multiply(rows.T, vectors / np.sqrt(energies))
 
 
 class Axes(NamedTuple):

@@ -6,7 +6,7 @@ Every function takes the options of `read` for its input.
 
 A job opens a `workspace.Workspace`, claims its outputs there, and opens its inputs as sources of
 blocks. `passes` runs over those, or hands each Parquet file to `cluster`; `rows` does the same for
-`compress`.
+jobs that read their rows many times.
 """
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
@@ -18,6 +18,8 @@ _HOMES = {
     "Contents": "results",
     "Decompressed": "results",
     "FileCompression": "compressing",
+    "FileComparison": "comparing",
+    "compare": "comparing",
     "compress": "compressing",
     "decompress": "compressing",
     "Duplicates": "deduplicating",
@@ -35,6 +37,8 @@ __all__ = list(_HOMES)
 if _TYPE_CHECKING:
     from lowdim.files.applying import apply as apply
     from lowdim.files.auditing import audit as audit
+    from lowdim.files.comparing import FileComparison as FileComparison
+    from lowdim.files.comparing import compare as compare
     from lowdim.files.compressing import FileCompression as FileCompression
     from lowdim.files.compressing import compress as compress
     from lowdim.files.compressing import decompress as decompress

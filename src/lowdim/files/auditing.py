@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from lowdim._core import checks
 from lowdim._core.atomic import PathLike
 from lowdim.auditing.checking import checked
-from lowdim.codes.frame import unit_rows
+from lowdim.auditing.neighbors import USUAL_NEIGHBORS, USUAL_QUERIES, checked_neighbors
+from lowdim.auditing.recall import share_text
+from lowdim.distances.metrics import unit_rows
 from lowdim.distances.points import Points
 from lowdim.files import passes
 from lowdim.files.page import Page
-from lowdim.files.results import FileAudit
+from lowdim.files.results import FileAudit, with_recall
+from lowdim.files.rows import FileRows
 from lowdim.files.workspace import Workspace
+from lowdim.formats.codes import CodesSource
 from lowdim.formats.options import ReadingOptions, checked_reading
 from lowdim.planning import plan
 
@@ -24,6 +29,10 @@ def audit(
     squared: bool = True,
     preserve: str = "distances",
     seed: int = 0,
+    n_neighbors: int | None = None,
+    min_recall: float | None = None,
+    metric: str | None = None,
+    n_queries: int = USUAL_QUERIES,
     report: PathLike | None = None,
     reduced_columns: str | Sequence[str] | None = None,
     force: bool = False,
@@ -37,6 +46,15 @@ def audit(
         The same rows before and after. ``reduced`` may come from any tool.
     eps, pairs, squared, preserve, seed
         As in `lowdim.audit`.
+    n_neighbors : int, optional
+        Also measure the share of so many nearest rows that is kept, as `lowdim.audit_neighbors`
+        does. A file of codes is searched for the original rows, as codes are used.
+    min_recall : float, optional
+        The least such share that passes. By itself, it is of 10 neighbours.
+    metric : {"euclidean", "cosine", "inner_product"}, optional
+        For neighbours. By default Euclidean, or that for which codes were made.
+    n_queries : int
+        As in `lowdim.audit_neighbors`.
     report, force
         As in `reduce`.
     reduced_columns : str or list of str, optional
@@ -47,7 +65,7 @@ def audit(
     Returns
     -------
     FileAudit
-        Pairs outside ``eps`` are no error: ``n_violations`` counts them.
+        Pairs outside ``eps`` and a low recall are no error: ``passed`` tells of both.
 
     Examples
     --------
@@ -57,12 +75,24 @@ def audit(
     0
     """
     check = checked(eps, pairs, squared, seed, preserve)
+    min_recall = None if min_recall is None else checks.probability("min_recall", min_recall)
+    measuring = n_neighbors is not None or min_recall is not None
+    if metric is not None and not measuring:
+        raise ValueError(f"metric {metric!r} ranks neighbours, so give --n-neighbors too")
+    k = USUAL_NEIGHBORS if n_neighbors is None else n_neighbors
+    neighbors = checked_neighbors(k, metric or "euclidean", n_queries, seed)
     with Workspace([original, reduced], force) as workspace:
         page = Page(workspace, report, "audit")
         x = workspace.source(original, checked_reading(reading))
         y = workspace.source(reduced, checked_reading({"columns": reduced_columns}))
         if x.n_rows != y.n_rows:
             raise ValueError(f"{x.name} has {x.n_rows:,} rows but {y.name} has {y.n_rows:,}")
+        if measuring:
+            if isinstance(y, CodesSource) and metric is None:
+                neighbors = neighbors._replace(metric=y.codes.metric)
+            as_codes = isinstance(y, CodesSource) and x.n_features == y.n_features
+            rows = (FileRows(each, workspace) for each in (x, y))
+            recall = neighbors.run(*rows, original_queries=as_codes)
         sample = passes.sample_for(check, x.n_rows, passes.row_costs(x), passes.row_costs(y))
         if sample is None:
             before, after = passes.load(x), passes.load(y)
@@ -74,11 +104,18 @@ def audit(
             x.notes.append(f"its rows are given length 1, as those of {y.name} have")
         outcome = check.run(Points(X), Points(Y)) if sample is None else sample.audit(X, Y)
         result = FileAudit(**vars(outcome), file_notes=tuple(workspace.notes()))
+        failure = None
+        if measuring:
+            result = with_recall(result, recall, neighbors, min_recall)
+            if min_recall is not None and recall.value < min_recall:
+                failure = f"The recall is {share_text(recall.value)}, below {min_recall:g}."
         if report is not None:
             k = max(y.n_features, 1 + (preserve == "areas"))
             d, method = (x.n_features, "orthonormal") if k < x.n_features else (None, "gaussian")
             reference = plan(
                 x.n_rows, d, n_components=k, method=method, squared=squared, preserve=preserve
             )
-            page.write(f"{y.name} against {x.name}", str(result), result, reference, before)
+            page.write(
+                f"{y.name} against {x.name}", str(result), result, reference, before, failure
+            )
         return result

@@ -12,12 +12,14 @@ from lowdim import formats
 from lowdim._core import progress
 from lowdim._core.atomic import PathLike
 from lowdim._core.container import mapped_array
-from lowdim._core.frames import by_name
+from lowdim.auditing.probing import checked_queries
 from lowdim.codes.collection import Annotations, Codes, coded_rows
 from lowdim.compressing.job import Job
 from lowdim.compressing.result import Compression
-from lowdim.compressing.target import checked_queries, checked_target, refuse_sparse
-from lowdim.files import cluster, passes
+from lowdim.compressing.target import checked_target, refuse_sparse
+from lowdim.files import cluster
+from lowdim.files.page import Page
+from lowdim.files.querying import GivenQueries
 from lowdim.files.results import Decompressed
 from lowdim.files.rows import FileRows
 from lowdim.files.workspace import Workspace, disk_size, sizes_line
@@ -62,6 +64,7 @@ def compress(
     queries_dataset: str | None = None,
     squared: bool = True,
     seed: int = 0,
+    report: PathLike | None = None,
     scheduler: Any = None,
     force: bool = False,
     **reading: Unpack[ReadingOptions],
@@ -79,7 +82,7 @@ def compress(
         A sample of the vectors that will be searched for.
     queries_dataset : str, optional
         As ``dataset`` in `read`, for the queries. By itself, it names an array of ``input``.
-    scheduler, force, **reading
+    report, scheduler, force, **reading
         As in `reduce`.
 
     Returns
@@ -102,19 +105,15 @@ def compress(
         or formats.named_format(path, None) not in (None, "lowdim")
     ):
         raise ValueError(f"cannot write codes to {output}; give a file name that ends in .lowdim")
-    queries = input if queries is None and queries_dataset else queries
-    query_file = queries if isinstance(queries, str | os.PathLike) else None
-    with Workspace([input, query_file], force) as workspace, cluster.connected(scheduler) as client:
-        temporary, source = workspace.claim(path), workspace.source(input, how)
+    given = GivenQueries(input, queries, queries_dataset)
+    with Workspace([input, given.path], force) as workspace, cluster.connected(scheduler) as client:
+        temporary, page = workspace.claim(path), Page(workspace, report, "compress")
+        source = workspace.source(input, how)
         if source.sparse:
             refuse_sparse(source.name)
-        if query_file is not None:
-            queries = passes.load(workspace.queries(query_file, queries_dataset, source, how))
-            queries = queries.block.vectors
-        elif queries is not None and source.feature_names is not None:
-            queries = by_name(queries, source.feature_names)
-        queries = None if queries is None else checked_queries(queries, source.n_features)
         rows = FileRows(source, workspace, temporary.parent, client)
+        if (queries := given.vectors(workspace, source, how)) is not None:
+            queries = checked_queries(queries, rows)
         known = Annotations(source.n_rows, target.eps, source.feature_names, source.vector_name)
         result = Job(rows, target, queries).run(lambda: replace(known, columns=rows.columns()))
         with progress.stage(f"Writing {path}"):
@@ -128,7 +127,9 @@ def compress(
                 coded_rows(codes), replace(known, columns=mapped_array(temporary, "columns"))
             )
         fields: dict[str, Any] = {**vars(result), "codes": codes}
-        return FileCompression(**fields, file_notes=(line, *workspace.notes()))
+        written = FileCompression(**fields, file_notes=(line, *workspace.notes()))
+        page.write_compression(f"{source.name} compressed to {path}", written)
+        return written
 
 
 def decompress(

@@ -12,6 +12,8 @@ from lowdim.files.workspace import Workspace
 from lowdim.planning import Plan
 
 if TYPE_CHECKING:
+    from lowdim.comparing.result import Comparison
+    from lowdim.compressing.result import Compression
     from lowdim.report.radii import Radii
 
 
@@ -27,17 +29,42 @@ class Page:
             report.require_libraries()
             self._temporary = workspace.claim(Path(path))
 
-    def write(self, title: str, summary: str, audit: Audit, reference: Plan, held: Held) -> None:
+    def write(
+        self,
+        title: str,
+        summary: str,
+        audit: Audit,
+        reference: Plan,
+        held: Held,
+        failure: str | None = None,
+    ) -> None:
         if self._temporary is not None:
             from lowdim import report
 
             lines = summary.splitlines()
-            run = report.Run(title, self._command, lines, audit, reference, held.ids(audit))
-            self._temporary.write_text(report.render(run), "utf-8", "backslashreplace")
+            run = report.Run(
+                title, self._command, lines, audit, reference, held.ids(audit), failure
+            )
+            self._save(report.render(run))
 
     def write_radii(self, title: str, summary: Sequence[str], radii: "Radii") -> None:
         if self._temporary is not None:
             from lowdim.report.radii import render
 
-            text = render(title, self._command, summary, radii)
-            self._temporary.write_text(text, "utf-8", "backslashreplace")
+            self._save(render(title, self._command, summary, radii))
+
+    def write_comparison(self, title: str, result: "Comparison", notes: Sequence[str]) -> None:
+        if self._temporary is not None:
+            from lowdim.report.comparison import render
+
+            self._save(render(title, self._command, result, notes))
+
+    def write_compression(self, title: str, result: "Compression") -> None:
+        if self._temporary is not None:
+            from lowdim.report.compression import render
+
+            self._save(render(title, self._command, result))
+
+    def _save(self, text: str) -> None:
+        assert self._temporary is not None
+        self._temporary.write_text(text, "utf-8", "backslashreplace")

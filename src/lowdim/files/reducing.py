@@ -11,11 +11,13 @@ from lowdim._core import progress
 from lowdim._core.atomic import PathLike
 from lowdim._core.errors import GuaranteeError
 from lowdim.auditing.checking import Check
+from lowdim.auditing.neighbors import USUAL_NEIGHBORS, NeighborCheck
 from lowdim.distances.points import Points
 from lowdim.files import cluster, passes
 from lowdim.files.page import Page
 from lowdim.files.passes import Held
 from lowdim.files.results import FileReduction
+from lowdim.files.rows import FileRows, ProjectedRows
 from lowdim.files.workspace import Workspace, disk_bytes, sizes_line
 from lowdim.files.writing import as_written, in_blocks, write_vectors
 from lowdim.formats.options import ReadingOptions, checked_reading
@@ -37,6 +39,7 @@ def reduce(
     squared: bool = True,
     preserve: str = "distances",
     seed: int = 0,
+    n_neighbors: int | None = None,
     projection: PathLike | None = None,
     report: PathLike | None = None,
     output_format: str | None = None,
@@ -53,6 +56,8 @@ def reduce(
         The names give the formats. An ``output`` that ends in a slash is a folder of Parquet files.
     eps, n_components, delta, method, verify, squared, preserve, seed
         As in `lowdim.reduce`.
+    n_neighbors : int, optional
+        As there. If all pairs are checked, which costs far more, it is 10 by default.
     projection : path, optional
         Where to save the map. By default that is ``output`` with the extension .lowdim.
     report : path, optional
@@ -97,7 +102,13 @@ def reduce(
             preserve=preserve,
         )
         check = reducing.check_for(planned, verify, seed)
-        return extras.finish(source, *_reduce(source, target, planned, check, client))
+        neighbors = reducing.neighbor_check(n_neighbors, source.n_rows, seed)
+        result, held = _reduce(source, target, planned, check, neighbors, client)
+        if neighbors is not None and result.recall is None:
+            rows = FileRows(source, workspace)
+            recall = neighbors.run(rows, ProjectedRows(rows, result.projection, target))
+            result = replace(result, recall=recall, n_neighbors=neighbors.n_neighbors)
+        return extras.finish(source, result, held)
 
 
 def shrink(
@@ -109,6 +120,7 @@ def shrink(
     time_limit: float | None = None,
     squared: bool = True,
     seed: int = 0,
+    n_neighbors: int | None = None,
     projection: PathLike | None = None,
     report: PathLike | None = None,
     output_format: str | None = None,
@@ -125,7 +137,7 @@ def shrink(
     input, output : path
     eps, strategy, time_limit, squared, seed
         As in `lowdim.shrink`.
-    projection, report, output_format, verbatim, force, **reading
+    n_neighbors, projection, report, output_format, verbatim, force, **reading
         As in `reduce`.
 
     Returns
@@ -147,13 +159,15 @@ def shrink(
         source = workspace.source(input, checked_reading(reading))
         shape = (source.n_rows, source.n_features)
         require_checkable(shape, passes.row_costs(source)[1], eps, squared)
+        neighbors = reducing.neighbor_check(n_neighbors, source.n_rows, seed)
         whole = passes.load(source)
         options = (eps, strategy, time_limit, squared, seed)
         result = shrink_rows(
             whole.block.vectors, source.feature_names, *options, stop_on=(KeyboardInterrupt,)
         )
         check = reducing.check_for(result.plan, "all", seed)
-        return extras.finish(source, _on_disk(_write(source, target, whole, result, check)), whole)
+        result = _write(source, target, whole, result, check)
+        return extras.finish(source, _on_disk(result, whole, neighbors, seed), whole)
 
 
 class _Extras:
@@ -198,7 +212,12 @@ class _Extras:
 
 
 def _reduce(
-    source: Source, target: Target, planned: Plan, check: Check, client: Any
+    source: Source,
+    target: Target,
+    planned: Plan,
+    check: Check,
+    neighbors: NeighborCheck | None,
+    client: Any,
 ) -> tuple[FileReduction, Held]:
     n, k = source.n_rows, planned.n_components
     sample = None
@@ -212,7 +231,7 @@ def _reduce(
                 result = _write(source, target, whole, result, check)
             else:
                 passes.project(source, target, result.projection, passes.NO_ROWS, client)
-            return _on_disk(result), whole
+            return _on_disk(result, whole, neighbors, check.seed), whole
     rows = passes.NO_ROWS if sample is None else sample.rows
     last: list[Held] = []
 
@@ -240,8 +259,14 @@ def _reduce(
     return result, last[0]
 
 
-def _on_disk(result: Reduction) -> FileReduction:
+def _on_disk(
+    result: Reduction, whole: Held, neighbors: NeighborCheck | None, seed: int
+) -> FileReduction:
+    """The result without its rows, once it has been measured what neighbours those keep."""
     n, k = result.embedding.shape
+    if neighbors is None and n > 2 * USUAL_NEIGHBORS and result.evidence == "verified":
+        neighbors = NeighborCheck(seed=seed)
+    result = reducing.with_recall(result, whole.block.vectors, neighbors)
     known: dict[str, Any] = {**vars(result), "embedding": None}
     return FileReduction(**known, shape=(n, k), dtype=result.embedding.dtype, file_notes=())
 

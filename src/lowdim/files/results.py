@@ -1,12 +1,15 @@
 """What the jobs on files return. Their vectors are on disk, so they hold none."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from lowdim._core.estimate import Estimate
 from lowdim._core.results import PRINTED_ONLY, Result
 from lowdim._core.rows import Rows
+from lowdim.auditing.neighbors import NeighborCheck
+from lowdim.auditing.recall import recall_line
 from lowdim.auditing.result import Audit
 from lowdim.projections.base import Projection
 from lowdim.reducing import Reduction
@@ -102,6 +105,10 @@ class FileAudit(Audit):
     ----------
     file_notes : tuple of str
         What was assumed about them.
+    recall : Estimate or None
+        If it was asked for, as `lowdim.audit_neighbors` gives it.
+    n_neighbors, metric, min_recall
+        As that was asked for. A recall below ``min_recall`` makes ``passed`` False.
 
     Examples
     --------
@@ -113,9 +120,41 @@ class FileAudit(Audit):
     """
 
     file_notes: tuple[str, ...] = field(metadata=PRINTED_ONLY)
+    recall: Estimate | None = None
+    n_neighbors: int | None = None
+    metric: str | None = None
+    min_recall: float | None = None
+    _recall_lines: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def passed(self) -> bool | None:
+        if self.recall is None or self.min_recall is None:
+            return super().passed
+        return super().passed is not False and self.recall.value >= self.min_recall
 
     def __str__(self) -> str:
-        return "\n".join([super().__str__(), *self.file_notes])
+        return "\n".join([super().__str__(), *self._recall_lines, *self.file_notes])
+
+
+def with_recall(
+    audit: FileAudit, recall: Estimate, check: NeighborCheck, min_recall: float | None
+) -> FileAudit:
+    k, metric = check.n_neighbors, check.metric
+    lines = [recall_line(recall, k, metric, min(check.n_queries, audit.n_points))]
+    if min_recall is not None:
+        side = "at least" if recall.value >= min_recall else "below"
+        lines.append(f"That is {side} the {min_recall:g} that was asked for")
+        if recall.low < min_recall <= recall.high:
+            lines[-1] += ", though by too little to be sure; more queries would tell"
+        lines[-1] += " (failed)" * (recall.value < min_recall)
+    return replace(
+        audit,
+        recall=recall,
+        n_neighbors=k,
+        metric=metric,
+        min_recall=min_recall,
+        _recall_lines=tuple(lines),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ class Run(NamedTuple):
     audit: Audit
     reference: Plan  # A plan at this run's dimension: what a random map would be expected to do.
     ids: Mapping[int, str]  # Of the rows in the worst pairs.
+    failure: str | None = None  # Of a check other than the pairs'.
 
 
 def require_libraries() -> None:
@@ -60,7 +61,7 @@ def render(run: Run) -> str:
         command=run.command,
         summary=run.summary,
         run=run,
-        verdict=_verdict(audit),
+        verdict=" ".join(filter(None, [run.failure, verdict_of(audit)])),
         unit=distortion.unit(audit.preserve),
         pictures=[
             (caption, embedded(figure)) for caption, figure in figures.of_run(audit, run.reference)
@@ -69,7 +70,7 @@ def render(run: Run) -> str:
     )
 
 
-def _verdict(audit: Audit) -> str:
+def verdict_of(audit: Audit) -> str:
     units = f"{distortion.unit(audit.preserve)}s"
     what = distortion.quantity(audit.preserve, audit.squared)
     checked = (

@@ -16,7 +16,7 @@ from lowdim._core.rows import Rows, as_rows, is_sparse
 from lowdim.auditing.scan import scan_work
 from lowdim.distances.points import Points
 from lowdim.projections import projection
-from lowdim.reducing import Reduction, check_for, plan_for, reduce_rows
+from lowdim.reducing import Reduction, check_for, neighbor_check, plan_for, reduce_rows, with_recall
 from lowdim.shrinking.learning import search_learned
 from lowdim.shrinking.random_search import search_hybrid, search_random
 from lowdim.shrinking.spaces import space_for
@@ -34,6 +34,7 @@ def shrink(
     time_limit: float | None = None,
     squared: bool = True,
     seed: int = 0,
+    n_neighbors: int | None = None,
 ) -> Reduction:
     """Find a linear map to as few dimensions as it can, with every pair of ``X`` checked.
 
@@ -56,6 +57,8 @@ def shrink(
         Whether ``eps`` bounds squared or plain distances.
     seed : int
         Of the maps that are drawn, and of the choice of rows to withhold.
+    n_neighbors : int, optional
+        As in `reduce`.
 
     Returns
     -------
@@ -76,7 +79,10 @@ def shrink(
     >>> result.embedding.shape, result.evidence
     ((100, 5), 'verified')
     """
-    return shrink_rows(as_rows(X), column_names(X), eps, strategy, time_limit, squared, seed)
+    names, X = column_names(X), as_rows(X)
+    neighbors = neighbor_check(n_neighbors, X.shape[0], seed)
+    result = shrink_rows(X, names, eps, strategy, time_limit, squared, seed)
+    return with_recall(result, X, neighbors)
 
 
 def require_checkable(shape: tuple[int, int], cost: float, eps: float, squared: bool) -> None:

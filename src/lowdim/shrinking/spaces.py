@@ -10,16 +10,14 @@ import math
 
 import numpy as np
 
-from lowdim._core import randomness
 from lowdim._core.rows import Array, Rows, packed, row_blocks
 from lowdim._core.sparse import multiply
-from lowdim.distances.principal import eigenpairs, principal_directions
+from lowdim.distances.principal import leading_eigenpairs, principal_directions
 from lowdim.projections import projection
 from lowdim.projections.fitted import Fitted
 from lowdim.shrinking.state import State
 
 _LARGEST_EIGENPROBLEM = 6000  # Rows of a Gram matrix that is decomposed in full.
-_RUN = 256  # Vectors that subspace iteration multiplies at once.
 
 
 class Space:
@@ -103,7 +101,7 @@ class PrincipalSpace(Space):
 
 
 class OriginalSpace(Space):
-    """Leading directions come from two rounds of subspace iteration (Halko et al., 2011)."""
+    """Leading directions come from subspace iteration."""
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -143,23 +141,13 @@ class OriginalSpace(Space):
         return self._fitted(weights, method, self._used)
 
     def _iterate(self, rows: Rows) -> tuple[Array, Array]:
-        """Leading eigenpairs of the centred Gram matrix, which is never formed."""
-        state, n = self._state, rows.shape[0]
-        count = min(state.k, *rows.shape)
-        rows = rows.astype(np.float64, copy=False)
-
-        def times_gram(vectors: Array) -> Array:
-            state.spend(4.0 * n * count * count)
-            runs = np.array_split(vectors - vectors.mean(axis=0), -(-count // _RUN), axis=1)
-            out = np.hstack([multiply(rows, multiply(rows.T, run)) for run in runs])
-            return np.asarray(out - out.mean(axis=0))
-
-        basis = randomness.normals(state.seed, randomness.Stream.SHRINKING, 1 + np.arange(n), count)
-        for _ in range(2):
-            basis = np.linalg.qr(times_gram(basis))[0]
-        energies, vectors = eigenpairs(basis.T @ times_gram(basis))
-        left = basis @ vectors
-        return left - left.mean(axis=0), energies
+        """Leading eigenvectors of the centred Gram matrix, and their eigenvalues."""
+        state = self._state
+        step_work = 4.0 * rows.shape[0] * min(state.k, *rows.shape) ** 2
+        energies, left = leading_eigenpairs(
+            rows, state.k, state.seed, True, lambda: state.spend(step_work)
+        )
+        return left, energies
 
 
 def space_for(state: State) -> Space:

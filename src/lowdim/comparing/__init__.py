@@ -1,0 +1,92 @@
+"""What each way of making rows smaller would cost on given rows.
+
+A `job.Job` fits the `ways` to a sample, and with `code_sizes` chooses their sizes on the bench of
+`compress`. Then `measuring` searches all rows in every way, in one pass and for other queries.
+`result` holds the figures and words them, and `plot` draws them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from lowdim._core import checks
+from lowdim._core.frames import by_name, column_names
+from lowdim._core.rows import as_rows
+from lowdim._core.sources import ArraySource, RowSource
+from lowdim.auditing.probing import checked_queries
+from lowdim.comparing.job import Job
+from lowdim.comparing.result import Comparison
+from lowdim.comparing.ways import Call
+from lowdim.distances.metrics import check_metric
+
+
+def compare(
+    X: Any,
+    *,
+    metric: str = "euclidean",
+    n_neighbors: int = 10,
+    queries: Any = None,
+    seed: int = 0,
+) -> Comparison:
+    """Measure the size and the recall of each way to make these rows smaller.
+
+    The ways are float16, int8, binary, truncation, PCA, lowdim's projection and lowdim's codes.
+
+    Parameters
+    ----------
+    X : array, data frame or sparse matrix
+        Sparse rows get the ways that apply to them.
+    metric : {"euclidean", "cosine", "inner_product"}
+        By which neighbours are ranked.
+    n_neighbors : int
+        How many neighbours of each query count towards recall.
+    queries : array, data frame or sparse matrix, optional
+        A sample of the vectors that will be searched for. By default, rows of ``X`` stand in.
+    seed : int
+
+    Returns
+    -------
+    Comparison
+        It prints as a table, and names the smallest choice for a recall of 0.9, 0.95 and 0.99.
+
+    Examples
+    --------
+    >>> import lowdim, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(1000, 64)).astype(np.float32)
+    >>> lowdim.compare(X).smallest(0.95).command
+    'lowdim.compress(X, recall=0.95)'
+    """
+    names, source = column_names(X), ArraySource(as_rows(X))
+    queries = queries if names is None else by_name(queries, names)
+    return compare_rows(source, metric, n_neighbors, queries, seed, _as_python)
+
+
+def compare_rows(
+    source: RowSource,
+    metric: str,
+    n_neighbors: int,
+    queries: Any,
+    seed: int,
+    phrase: Callable[[Call], str],
+) -> Comparison:
+    """`compare` for any source. ``phrase`` words a call of lowdim's as the user would write it."""
+    metric, k = check_metric(metric, ranking=True), checks.count("n_neighbors", n_neighbors)
+    given = None if queries is None else checked_queries(queries, source)
+    unusual: dict[str, Any] = {"metric": metric} if metric != "euclidean" else {}
+    unusual |= {"n_neighbors": k} if k != 10 else {}
+    unusual |= {} if given is None else {"queries": given}
+    seed = checks.seed(seed)
+    return Job(source, metric, k, given, seed).run(partial(_completed, phrase, unusual, seed))
+
+
+def _completed(
+    phrase: Callable[[Call], str], ranking: dict[str, Any], seed: int, call: Call
+) -> str:
+    """A call with those options of this run that are not its defaults."""
+    options = {**call.options, **(ranking if call.job == "compress" else {})}
+    return phrase(Call(call.job, options | ({"seed": seed} if seed else {})))
+
+
+def _as_python(call: Call) -> str:
+    options = (f"{k}={k if k == 'queries' else repr(v)}" for k, v in call.options.items())
+    return f"lowdim.{call.job}(X, {', '.join(options)})"
