@@ -202,7 +202,7 @@ template <class T, class Q>
 Index bounded(TreeArrays parts, Array2<const T> rows, QueryArrays<Q> queries,
               Array1<const float> factors, double unit, double budget, Array1<double> work,
               Array2<Index> best, std::optional<JoinArrays> join,
-              std::optional<Array1<const std::uint8_t>> allowed, int threads) {
+              std::optional<Array1<const std::uint8_t>> allowed, double tie, int threads) {
   const auto& [order, panels, norms, boxes, stages] = parts;
   const auto& [exact, heads, query_stages] = queries;
   const Index n = Index(exact.shape(0)), width = Index(heads.shape(1));
@@ -228,7 +228,8 @@ Index bounded(TreeArrays parts, Array2<const T> rows, QueryArrays<Q> queries,
       0,
       nullptr,
       &n_pairs,
-      data_or_null(allowed, tree.n_rows)};
+      data_or_null(allowed, tree.n_rows),
+      tie};
   if constexpr (sizeof(Q) == 4) {
     job.narrow = view(exact);
   } else {

@@ -152,10 +152,10 @@ using Squares = std::tuple<Array1<const double>, Array1<const double>, Array1<co
 Index search_postings(CsrArrays<double> rows, CsrArrays<double> columns, CsrArrays<double> queries,
                       std::optional<Squares> squares, double slack,
                       std::optional<Array1<const std::uint8_t>> allowed, Array2<Index> best,
-                      std::optional<JoinArrays> join, int threads) {
+                      std::optional<JoinArrays> join, double tie, int threads) {
   Index n_pairs = 0;
   SparseSearch job = {view(rows), view(columns), view(queries),      nullptr, nullptr, nullptr,
-                      slack,      nullptr,       neighbors_of(best), {}};
+                      slack,      nullptr,       neighbors_of(best), {},      tie};
   const Index n = job.queries.rows, n_rows = job.rows.rows;
   job.allowed = data_or_null(allowed, n_rows), job.join = join_of(join, n, &n_pairs);
   require(join ? bool(squares) : job.best.rows == n && job.best.cols > 0, "shapes do not fit");
@@ -223,14 +223,14 @@ std::tuple<Index, Index, Index> search(LayoutArrays layout, int metric, CodeArra
                                        Array1<const std::uint64_t> allowed, QueryArrays queries,
                                        double rotation_error, std::optional<Originals> originals,
                                        std::optional<Calibration> calibration, Array2<Index> best,
-                                       std::optional<JoinArrays> join, int threads) {
+                                       std::optional<JoinArrays> join, double tie, int threads) {
   constexpr Index kLargestGroup = 120;  // Queries that share the unpacking of a block.
   constexpr double kPartCost = 3e6;     // Multiply-adds that repay starting a thread.
   const auto& [blocks, scalars, lengths, rests, offsets] = codes;
   const auto& [exact, rotated, query_lengths, query_offsets] = queries;
   Index n_read = 0, mismatch = -1, n_pairs = 0;
   Search job = {};
-  job.layout = layout_of(layout), job.metric = Metric(metric);
+  job.layout = layout_of(layout), job.metric = Metric(metric), job.tie = tie;
   const Index n_rows = job.n_rows = length(allowed) * kBlock, n = length(query_lengths);
   job.allowed = allowed.data();
   job.blocks = blocks.data(), job.scalars = scalars.data(), job.lengths = lengths.data();

@@ -177,6 +177,7 @@ struct Search {
   Matrix<Neighbor> best;
   Join join;
   Index *n_read, *mismatch;
+  double tie;  // As in IsWorse.
 };
 
 // Pairs of places whose entries have one key, and that had no key in common in
@@ -197,6 +198,7 @@ struct SparseSearch {
   const std::uint8_t* allowed;
   Matrix<Neighbor> best;
   Join join;
+  double tie;  // As in IsWorse.
 };
 
 struct CodeKernels {

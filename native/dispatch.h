@@ -162,6 +162,7 @@ struct Bounded {
   Index self_first;
   Index *firsts, *n_pairs;
   const std::uint8_t* allowed;  // A flag for each row, or null for all.
+  double tie;                   // As in IsWorse.
 };
 
 struct HashKey {

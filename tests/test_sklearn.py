@@ -92,3 +92,46 @@ def test_pipelines(last, rng):
         for kind in (NeighborsTransformer, KNeighborsTransformer)
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"metric": "minkowski", "p": 2, "algorithm": "kd_tree", "leaf_size": 9, "n_jobs": 1},
+        {"metric": "sqeuclidean", "algorithm": "brute", "n_jobs": -1},
+        {"metric": "cosine"},
+    ],
+)
+def test_the_options_and_methods_of_the_transformer_are_scikit_learn_s(options, rng):
+    X = rng.normal(size=(60, 5))
+    ours, theirs = (
+        kind(**options).fit(X) for kind in (NeighborsTransformer, KNeighborsTransformer)
+    )
+    for arguments in [(), (X[:9] + 1,), (None, 3)]:
+        np.testing.assert_allclose(ours.kneighbors(*arguments), theirs.kneighbors(*arguments))
+    for graph in (
+        lambda each: each.kneighbors_graph(mode="distance"),
+        lambda each: each.transform(X),
+    ):
+        np.testing.assert_allclose(graph(ours).toarray(), graph(theirs).toarray(), atol=1e-7)
+    assert ours.effective_metric_ == theirs.effective_metric_
+    with pytest.raises(ValueError, match="needs p = 2"):
+        NeighborsTransformer(metric="minkowski", p=1).fit(X)
+
+
+@pytest.mark.parametrize("name", ["tsne", "isomap", "spectral_clustering", "lof_novelty_false"])
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learn_s_own_pipeline_tests_pass_with_the_class_changed(name, monkeypatch):
+    theirs = pytest.importorskip("sklearn.neighbors.tests.test_neighbors_pipeline")
+    monkeypatch.setattr(theirs, "KNeighborsTransformer", NeighborsTransformer)
+    getattr(theirs, f"test_{name}")()
+
+
+def test_inverse_components_and_sparse_output(rng):
+    X = sparse.csr_matrix(rng.normal(size=(20, 70)))
+    fitted = RandomProjection(9, compute_inverse_components=True, dense_output=False)
+    assert sparse.issparse(fitted.fit_transform(X)) and sparse.issparse(fitted.transform(X))
+    np.testing.assert_allclose(fitted.transform(X).toarray(), fitted.transform(X.toarray()))
+    np.testing.assert_allclose(
+        fitted.inverse_components_, np.linalg.pinv(fitted.components_), atol=1e-9
+    )

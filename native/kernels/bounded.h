@@ -235,8 +235,8 @@ class Searcher {
           job_.best[at][0] = found;
           job_.firsts[at] = query.number;
         }
-      } else if (Neighbor* best = job_.best[query.number]; is_worse(best[0], found)) {
-        sink(best, job_.best.cols, 0, found, is_worse);
+      } else if (Neighbor* best = job_.best[query.number]; IsWorse{job_.tie}(best[0], found)) {
+        sink(best, job_.best.cols, 0, found, IsWorse{job_.tie});
         query.limit = scaled(best[0].square);
       }
     }

@@ -17,13 +17,19 @@ LOWDIM_INLINE void sink(Item* heap, Index size, Index at, Item item, Before befo
   heap[at] = item;
 }
 
-// Puts the farthest neighbour on top, and of equal ones the later row.
-constexpr auto is_worse = [](Neighbor a, Neighbor b) {
-  return a.square > b.square || (a.square == b.square && a.row > b.row);
+// Puts the farthest neighbour on top, and of equal ones the later row. Values count as equal if
+// they differ by less than the share `tie`, or are both next to zero.
+struct IsWorse {
+  double tie;
+  LOWDIM_INLINE bool operator()(Neighbor a, Neighbor b) const {
+    const bool equal = a.square == b.square || __builtin_fabs(a.square - b.square) <
+                                                   tie * (min(a.square, b.square) + 1e-17);
+    return equal ? a.row > b.row : a.square > b.square;
+  }
 };
 
 // Empties a heap of neighbours into `out`, which may be the heap itself, the nearest first.
-LOWDIM_INLINE void sort_heap(Neighbor* heap, Index size, Neighbor* out) {
+LOWDIM_INLINE void sort_heap(Neighbor* heap, Index size, Neighbor* out, IsWorse is_worse) {
   while (size-- > 0) {
     const Neighbor worst = heap[0];
     sink(heap, size, 0, heap[size], is_worse);

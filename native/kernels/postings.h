@@ -61,14 +61,14 @@ void search_postings(const SparseSearch& job, Slice slice) {
         if (squares && value < kCancelling * sum_at(row)) value = entry_by_entry(job, q, row);
         if (!(value < limit)) continue;
         if (best) {
-          sink(best, job.best.cols, 0, Neighbor{value, row}, is_worse);
-          limit = best[0].square;
+          sink(best, job.best.cols, 0, Neighbor{value, row}, IsWorse{job.tie});
+          limit = best[0].square * (1 - job.tie);
         } else if (!join.is_full(q)) {
           join.add(q, row, value);
         }
       }
     }
-    if (best) sort_heap(best, job.best.cols, best);
+    if (best) sort_heap(best, job.best.cols, best, {job.tie});
   }
 }
 

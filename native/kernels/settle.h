@@ -149,6 +149,7 @@ LOWDIM_INLINE void prefetch_row(const Search& job, Index row) {
 
 // Empties a query's list of waiting rows into its heap of the best.
 void settle_waiting(const Search& job, Index q, Finding& finding, void* scratch) {
+  const IsWorse is_worse = {job.tie};
   drop_hopeless(finding);
   Waiting* heap = finding.waiting;
   Index size = finding.n_waiting, n_read = 0;
@@ -173,6 +174,7 @@ void settle_waiting(const Search& job, Index q, Finding& finding, void* scratch)
 
 // Joins what the parts found for each query, and leaves its neighbours in order.
 void settle(const Search& job, Slice slice) {
+  const IsWorse is_worse = {job.tie};
   for (Index q = slice.begin; q < slice.end; ++q) {
     Finding* parts = job.findings + q * job.n_parts;
     Finding& all = parts[0];
@@ -192,7 +194,7 @@ void settle(const Search& job, Slice slice) {
     }
     all.limit = min(all.uppers[0], limit_for(job.plans[q], all.best[0].square));
     settle_waiting(job, q, all, slice.scratch);
-    sort_heap(all.best, job.k, job.best[q]);
+    sort_heap(all.best, job.k, job.best[q], is_worse);
   }
 }
 

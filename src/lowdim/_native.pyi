@@ -77,6 +77,7 @@ def bounded(
     best: Array,
     join: tuple[float, int, Array] | None,
     allowed: Array | None,
+    tie: float,
     threads: int,
     /,
 ) -> int: ...
@@ -129,6 +130,7 @@ def search_postings(
     allowed: Array | None,
     best: Array,
     join: _Join | None,
+    tie: float,
     threads: int,
     /,
 ) -> int: ...
@@ -143,6 +145,7 @@ def search(
     calibration: tuple[float, float, Array] | None,
     best: Array,
     join: _Join | None,
+    tie: float,
     threads: int,
     /,
 ) -> tuple[int, int, int]: ...

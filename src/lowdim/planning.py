@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowdim._core import checks, distortion
-from lowdim._core.results import Result
+from lowdim._core.results import Result, bound_text
 from lowdim._core.rows import Array
 from lowdim.theory import tails
 
@@ -71,7 +71,7 @@ class Plan(Result):
         return (
             f"{start}{self.n_components:,} dimensions by {self.method}: all "
             f"{distortion.quantity(self.preserve, self.squared)} among {self.n_points:,} points "
-            f"stay within 1 ± {self.eps:.4g}, except with probability {self.delta:g} "
+            f"stay within 1 ± {bound_text(self.eps)}, except with probability {self.delta:g} "
             f"({self.evidence})"
             + (f"\n{self.note}" if self.note else "")
             + (f"\nNote: {hint}" if (hint := compress_hint(self, self.n_components)) else "")

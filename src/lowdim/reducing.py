@@ -1,5 +1,6 @@
 """The main job: plan, project, audit, and draw again until no checked pair is outside."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,8 +12,8 @@ from lowdim._core import checks, distortion, progress, randomness
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.estimate import Estimate
 from lowdim._core.frames import column_names
-from lowdim._core.results import Result, plain
-from lowdim._core.rows import Array, Rows, as_rows, is_sparse, packed
+from lowdim._core.results import Result, bound_text, plain
+from lowdim._core.rows import Array, Rows, as_rows, is_sparse, most_entries, packed
 from lowdim._core.sources import ArraySource
 from lowdim.auditing.checking import Check, checked
 from lowdim.auditing.neighbors import USUAL_QUERIES, NeighborCheck, checked_neighbors
@@ -27,12 +28,15 @@ from lowdim.projections.base import (
     adjusted,
     project_rows,
 )
+from lowdim.projections.hadamard import FEWEST_FEATURES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_TRIES = 10  # Maps drawn before giving up.
 _ROUNDING_EPS = 1e-3  # A full rotation is planned at eps = 0, which no rounded numbers meet.
+_ROUNDING_SHARE = 0.01  # Of eps, by which rounding may move the ratio of a pair that is covered.
+_BUTTERFLY_UNITS = 12  # Of rounding, by which an image of the hadamard method errs at most.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,9 @@ class Reduction(Result):
     recall : Estimate or None
         The share of each row's ``n_neighbors`` nearest rows that is kept, if that was measured.
     n_neighbors : int or None
+    resolution : float or None
+        Unless every pair was checked, nothing is promised of two rows that are closer than this
+        share of the longer one's length, since rounding can move them outside ``eps``.
 
     Examples
     --------
@@ -81,6 +88,7 @@ class Reduction(Result):
     holdout: Audit | None = None
     recall: Estimate | None = None
     n_neighbors: int | None = None
+    resolution: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data that is valid JSON.
@@ -122,7 +130,7 @@ class Reduction(Result):
         projection, planned = self.projection, self.plan
         guarantee = (
             f"Guarantee: all {distortion.quantity(planned.preserve, planned.squared)} within "
-            f"1 ± {planned.eps:.4g}"
+            f"1 ± {bound_text(planned.eps or _ROUNDING_EPS)}"
         )
         if self.evidence != "verified":
             guarantee += f", except with probability {planned.delta:g}"
@@ -133,6 +141,14 @@ class Reduction(Result):
             f"{guarantee} ({self.evidence})",
             str(self.audit or "Nothing was checked"),
         ]
+        if self.resolution is not None:
+            what = "triangles thinner" if planned.preserve == "areas" else "pairs closer"
+            origin = "length" if projection.origin is None else "distance from the map's origin"
+            lines.insert(
+                2,
+                f"Not covered: {what} than {bound_text(self.resolution, 2)} times their rows' "
+                f"{origin}, such as near-copies, which rounding can move outside",
+            )
         if self.recall is not None and self.n_neighbors is not None:
             n_queries = min(planned.n_points, USUAL_QUERIES)
             lines.append(recall_line(self.recall, self.n_neighbors, "euclidean", n_queries))
@@ -154,6 +170,7 @@ class Attempt(NamedTuple):
     dtype: np.dtype[Any]
     audit: Audit | None
     rows: Callable[[Array], Rows]  # Fetches original rows that the audit names.
+    n_terms: int  # The most values that a row has.
 
 
 class Accepted(NamedTuple):
@@ -164,6 +181,7 @@ class Accepted(NamedTuple):
     evidence: str
     n_tries: int
     notes: tuple[str, ...]
+    resolution: float | None
 
 
 def reduce(
@@ -266,11 +284,20 @@ def reduce_rows(X: Rows, planned: Plan, check: Check, names: tuple[str, ...] | N
         with progress.stage("Projecting"):
             Y = project_rows(projection, X)
         audit = None if x is None else check.run(x, Points(Y, "Y"))
-        return Attempt(Y, Y.dtype, audit, X.__getitem__)
+        return Attempt(Y, Y.dtype, audit, X.__getitem__, most_entries(X))
 
-    projection, last, evidence, n_tries, notes = search(planned, check, names, attempt)
+    projection, last, evidence, n_tries, notes, resolution = search(planned, check, names, attempt)
     assert last.embedding is not None
-    return Reduction(last.embedding, projection, planned, last.audit, evidence, n_tries, notes)
+    return Reduction(
+        last.embedding,
+        projection,
+        planned,
+        last.audit,
+        evidence,
+        n_tries,
+        notes,
+        resolution=resolution,
+    )
 
 
 def plan_for(shape: tuple[int, int], sparse: bool, *, method: str = "auto", **options: Any) -> Plan:
@@ -329,8 +356,10 @@ def search(
             continue
         audit = outcome.audit
         if audit is None or not audit.n_violations:
-            evidence = "verified" if audit and audit.exhaustive else planned.evidence
-            return Accepted(projection, outcome, evidence, n_tries, tuple(notes))
+            evidence, resolution = "verified", None
+            if not (audit and audit.exhaustive):
+                evidence, resolution = planned.evidence, _resolution(planned, outcome)
+            return Accepted(projection, outcome, evidence, n_tries, tuple(notes), resolution)
         spoiled = _spoiled_by_rounding(projection, check, audit, outcome.rows)
         if spoiled is not None:
             notes.append(_repair(repairs, outcome.dtype, spoiled, outcome.rows))
@@ -343,6 +372,22 @@ def search(
             )
         n_tries += 1
         del outcome  # Its embedding would double the memory of the next try.
+
+
+def _resolution(planned: Plan, outcome: Attempt) -> float:
+    """The distance, over the rows' length, beyond which rounding moves a ratio by next to nothing.
+
+    An image errs by some units of rounding times its row's length: the errors of a sum's terms add
+    up as a random walk, and a butterfly has few terms. Two such errors e, at the distance r, move a
+    ratio of squares by up to about 4e/r. The constants are held to measured errors in the tests.
+    """
+    assert planned.n_features is not None
+    by_butterflies = planned.method == "hadamard" and planned.n_features >= FEWEST_FEATURES
+    units = _BUTTERFLY_UNITS if by_butterflies else _BUTTERFLY_UNITS + math.sqrt(outcome.n_terms)
+    error = units * float(np.finfo(outcome.dtype).eps) / 2
+    if not planned.eps:  # A full rotation leaves all of the checked eps to rounding.
+        return 4 * error / _ROUNDING_EPS
+    return 4 * error / (_ROUNDING_SHARE * planned.eps)
 
 
 def _spoiled_by_rounding(

@@ -2,17 +2,22 @@
 
 import numbers
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
 
-from lowdim._core import checks
+from lowdim._core import checks, threads
+from lowdim._core.dtypes import float_type, in_numpy_types
 from lowdim._core.errors import import_extra
-from lowdim._core.rows import Array, is_sparse
-from lowdim.neighbors.index import NeighborIndex
+from lowdim._core.frames import column_names, is_tabular
+from lowdim._core.rows import Array, as_rows_or_vector, is_sparse
+from lowdim.auditing.recall import without_own
+from lowdim.distances.metrics import check_metric, narrowed
+from lowdim.neighbors.index import NeighborIndex, search_own
 from lowdim.planning import EVIDENCE, ROTATIONS
 from lowdim.projections import projection
-from lowdim.projections.base import Projection
+from lowdim.projections.base import Projection, adjusted
 from lowdim.reducing import Reduction, plan_for, reduce
 from lowdim.shrinking import STRATEGIES, shrink
 
@@ -30,7 +35,9 @@ __all__ = ["NeighborsTransformer", "RandomProjection"]
 class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _validated(self, X: Any, *, reset: bool) -> Any:
         # When transforming, lowdim finds what is not finite at no cost, and names its place.
-        return validate_data(self, X, accept_sparse=True, reset=reset, ensure_all_finite=reset)
+        return validate_data(
+            self, _readable(X), accept_sparse=True, reset=reset, ensure_all_finite=reset
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -53,6 +60,10 @@ class RandomProjection(_Transformer):
         or ``"learned"``. A strategy chooses the dimension itself, and always checks all pairs.
     verify : "none", "auto", "all" or int
         Which pairs of the training data to check, drawing again if one is outside.
+    compute_inverse_components : bool
+        Whether to store ``inverse_components_``. `inverse_transform` works without it.
+    dense_output : bool
+        If False, sparse input gives a CSR matrix, though few of its values are zero.
     random_state : int, RandomState, Generator or None
         An integer is the seed itself.
 
@@ -62,6 +73,8 @@ class RandomProjection(_Transformer):
     projection_ : Projection
     components_ : ndarray of shape (n_components_, n_features_in_)
         Built each time it is read; nothing else needs it.
+    inverse_components_ : ndarray of shape (n_features_in_, n_components_)
+        The pseudo-inverse of ``components_``, if it was asked for.
     audit_ : Audit or None
         Of the training data, if it was checked.
 
@@ -78,6 +91,9 @@ class RandomProjection(_Transformer):
     ((5, 64), (5, 2000))
     """
 
+    # Estimators that were pickled before they had these parameters get them from here.
+    compute_inverse_components, dense_output = False, True
+
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -86,6 +102,8 @@ class RandomProjection(_Transformer):
         delta: float = 0.01,
         method: str = "auto",
         verify: str | int = "none",
+        compute_inverse_components: bool = False,
+        dense_output: bool = True,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -93,6 +111,8 @@ class RandomProjection(_Transformer):
         self.delta = delta
         self.method = method
         self.verify = verify
+        self.compute_inverse_components = compute_inverse_components
+        self.dense_output = dense_output
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -111,7 +131,7 @@ class RandomProjection(_Transformer):
         self._fit(self._validated(X, reset=True))
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Choose the map, and project ``X``.
 
         Parameters
@@ -125,10 +145,12 @@ class RandomProjection(_Transformer):
         """
         X = self._validated(X, reset=True)
         result = self._fit(X)
-        return self.projection_.transform(X) if result is None else result.embedding
+        return self._output(
+            X, self.projection_.transform(X) if result is None else result.embedding
+        )
 
-    def transform(self, X: Any) -> Array:
-        """Project rows. The result is dense.
+    def transform(self, X: Any) -> Any:
+        """Project rows.
 
         Parameters
         ----------
@@ -139,7 +161,8 @@ class RandomProjection(_Transformer):
         ndarray of shape (n_samples, n_components_)
         """
         check_is_fitted(self)
-        return self.projection_.transform(self._validated(X, reset=False))
+        X = self._validated(X, reset=False)
+        return self._output(X, self.projection_.transform(X))
 
     def inverse_transform(self, X: Any) -> Array:
         """The shortest vectors that project to the rows of ``X``.
@@ -154,15 +177,20 @@ class RandomProjection(_Transformer):
             Not the original rows: what the map dropped stays lost.
         """
         check_is_fitted(self)
-        return self.projection_.inverse_transform(check_array(X, accept_sparse=True))
+        return self.projection_.inverse_transform(check_array(_readable(X), accept_sparse=True))
 
     @property
     def components_(self) -> Array:
         check_is_fitted(self)
         return self.projection_.matrix()
 
+    def _output(self, X: Any, Y: Array) -> Any:
+        return Y if self.dense_output or not is_sparse(X) else _as_csr(Y)
+
     def _fit(self, X: Any) -> Reduction | None:
         method = checks.choice("method", self.method, ("auto", *EVIDENCE, *STRATEGIES))
+        checks.flag("dense_output", self.dense_output)
+        with_inverse = checks.flag("compute_inverse_components", self.compute_inverse_components)
         seed, result = _seed(self.random_state), None
         size: dict[str, Any] = {"eps": self.eps}
         if self.n_components != "auto":
@@ -178,6 +206,10 @@ class RandomProjection(_Transformer):
         self.projection_ = result.projection if result else self._drawn(X, size, seed)
         self.audit_ = result.audit if result else None
         self.n_components_ = self._n_features_out = self.projection_.n_components
+        if with_inverse:
+            linear = adjusted(self.projection_, origin=None)
+            units = np.eye(self.n_components_, dtype=float_type(X.dtype))
+            self.inverse_components_ = linear.inverse_transform(units).T
         return result
 
     def _drawn(self, X: Any, size: dict[str, Any], seed: int) -> Projection:
@@ -200,7 +232,13 @@ class NeighborsTransformer(_Transformer):
     mode : {"distance", "connectivity"}
         As there, ``"distance"`` gives one more neighbour, because a row is its own nearest.
     n_neighbors : int
-    metric : {"euclidean", "cosine"}
+    metric : {"euclidean", "l2", "minkowski", "sqeuclidean", "cosine"}
+    p, metric_params
+        As there, for ``"minkowski"``; ``p`` must be 2.
+    algorithm, leaf_size
+        Checked as there, and then unused: the index chooses its own way, to the same result.
+    n_jobs : int, optional
+        The most threads for lowdim's kernels; -1 is all, and -2 all but one. By default, all.
     recall : float
         As in `lowdim.NeighborIndex.search`.
     random_state : int, RandomState, Generator or None
@@ -210,6 +248,7 @@ class NeighborsTransformer(_Transformer):
     ----------
     index_ : NeighborIndex
     n_samples_fit_ : int
+    effective_metric_ : str
 
     Examples
     --------
@@ -219,7 +258,16 @@ class NeighborsTransformer(_Transformer):
     array([[0.  , 0.  , 4.24],
            [0.  , 0.  , 1.  ],
            [0.  , 1.  , 0.  ]])
+    >>> fitted = NeighborsTransformer(n_neighbors=1).fit(X)
+    >>> fitted.kneighbors(return_distance=False).tolist(), fitted.kneighbors_graph().nnz
+    ([[2], [2], [1]], 3)
     """
+
+    # Estimators that were pickled before they had these parameters get them from here.
+    p: float = 2
+    metric_params: dict[str, Any] | None = None
+    algorithm, leaf_size = "auto", 30
+    n_jobs: int | None = None
 
     def __init__(
         self,
@@ -227,12 +275,22 @@ class NeighborsTransformer(_Transformer):
         mode: str = "distance",
         n_neighbors: int = 5,
         metric: str = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        n_jobs: int | None = None,
         recall: float = 1.0,
         random_state: Any = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.n_jobs = n_jobs
         self.recall = recall
         self.random_state = random_state
 
@@ -252,10 +310,14 @@ class NeighborsTransformer(_Transformer):
         checks.choice("mode", self.mode, ("distance", "connectivity"))
         checks.count("n_neighbors", self.n_neighbors)
         checks.probability("recall", self.recall)
-        if self.metric == "inner_product":
-            raise ValueError("metric 'inner_product' gives no distances, which a graph must hold")
+        checks.choice("algorithm", self.algorithm, ("auto", "ball_tree", "kd_tree", "brute"))
+        checks.count("leaf_size", self.leaf_size)
+        metric = self._checked_metric()
         X = self._validated(X, reset=True)
-        self.index_ = NeighborIndex(X, metric=self.metric, seed=_seed(self.random_state))
+        with self._threads():
+            searched = "euclidean" if metric == "sqeuclidean" else metric
+            self.index_ = NeighborIndex(X, metric=searched, seed=_seed(self.random_state))
+        self.effective_metric_ = metric
         self.n_samples_fit_ = self._n_features_out = X.shape[0]
         return self
 
@@ -271,20 +333,96 @@ class NeighborsTransformer(_Transformer):
         CSR matrix of shape (n_queries, n_samples_fit_)
             The distances to the neighbours, or ones with ``mode="connectivity"``.
         """
+        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+
+    def kneighbors(
+        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
+    ) -> Any:
+        """The nearest indexed rows.
+
+        Parameters
+        ----------
+        X : array, data frame or sparse matrix, optional
+            By default the indexed rows, none of which is then its own neighbour.
+        n_neighbors : int, optional
+            By default, that of this estimator.
+        return_distance : bool
+
+        Returns
+        -------
+        distances, indices : ndarray of shape (n_queries, n_neighbors)
+            Only the indices, without ``return_distance``.
+        """
         check_is_fitted(self)
-        k = self.n_neighbors + (self.mode == "distance")
-        distances, indices = self.index_.search(
-            self._validated(X, reset=False), k, recall=self.recall
-        )
-        values = distances if self.mode == "distance" else np.ones_like(distances)
-        kind = (
-            sparse.csr_array
-            if get_config().get("sparse_interface") == "sparray"
-            else sparse.csr_matrix
-        )
-        # Through a matrix, which picks the 32-bit indices that scikit-learn's own code needs.
-        parts = (values.ravel(), indices.ravel(), np.arange(0, indices.size + 1, k))
-        return kind(sparse.csr_matrix(parts, shape=(len(indices), self.n_samples_fit_)))
+        k = checks.count("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors)
+        with self._threads():
+            if X is not None:
+                queries = self._validated(X, reset=False)
+                distances, indices = self.index_.search(queries, k, recall=self.recall)
+            elif k >= self.n_samples_fit_:
+                raise ValueError(
+                    f"n_neighbors is {k:,}, but a row has only {self.n_samples_fit_ - 1:,} others"
+                )
+            else:
+                distances, indices = search_own(self.index_, k + 1, self.recall)
+                indices, distances = without_own(np.arange(len(indices)), indices, distances)
+        if getattr(self, "effective_metric_", None) == "sqeuclidean":
+            distances = narrowed(np.square(distances, dtype=np.float64), distances.dtype)
+        return (distances, indices) if return_distance else indices
+
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Any:
+        """`kneighbors` as a graph.
+
+        Parameters
+        ----------
+        X, n_neighbors
+            As in `kneighbors`.
+        mode : {"connectivity", "distance"}
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+        """
+        checks.choice("mode", mode, ("distance", "connectivity"))
+        distances, indices = self.kneighbors(X, n_neighbors)
+        values = distances if mode == "distance" else np.ones_like(distances)
+        parts = (values.ravel(), indices.ravel(), np.arange(0, indices.size + 1, indices.shape[1]))
+        return _as_csr(parts, (len(indices), self.n_samples_fit_))
+
+    def _checked_metric(self) -> str:
+        if self.metric == "inner_product":
+            raise ValueError("metric 'inner_product' gives no distances, which a graph must hold")
+        options = dict(self.metric_params or {})
+        if self.metric == "minkowski" and (p := options.pop("p", self.p)) != 2:
+            raise ValueError(f"metric 'minkowski' needs p = 2, got p = {p}: no other has the lemma")
+        if any(value is not None for value in options.values()):
+            raise ValueError(f"metric {self.metric!r} takes no metric_params here, got {options}")
+        if self.metric == "sqeuclidean":
+            return self.metric
+        return check_metric("euclidean" if self.metric == "minkowski" else self.metric)
+
+    def _threads(self) -> AbstractContextManager[None]:
+        n_jobs = -1 if self.n_jobs is None else self.n_jobs
+        if not checks.count("n_jobs", n_jobs, minimum=-(2**31)):
+            raise ValueError("n_jobs must not be 0")
+        return threads.limit(int(n_jobs if n_jobs > 0 else max(1, threads.count() + 1 + n_jobs)))
+
+
+def _as_csr(contents: Any, shape: tuple[int, int] | None = None) -> Any:
+    as_array = get_config().get("sparse_interface") == "sparray"
+    # Through a matrix, which picks the 32-bit indices that scikit-learn's own code needs.
+    matrix = sparse.csr_matrix(contents, shape=shape)
+    return sparse.csr_array(matrix) if as_array else matrix
+
+
+def _readable(X: Any) -> Any:
+    """Converts what only lowdim takes, and not scikit-learn: tensors, and columns of vectors."""
+    if is_tabular(X) and column_names(X) is None and len(getattr(X, "columns", ())) <= 1:
+        values = as_rows_or_vector(X)
+        return X if values[1] else values[0]
+    return in_numpy_types(X)
 
 
 def _seed(random_state: Any) -> int:

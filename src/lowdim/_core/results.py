@@ -1,6 +1,7 @@
 """What all results share: they print readably, and turn into plain data for JSON."""
 
 import dataclasses
+import decimal
 import html
 import math
 from typing import Any
@@ -49,6 +50,12 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def bound_text(bound: float, digits: int = 4) -> str:
+    """An upper bound in a few digits, rounded up so that it stays one."""
+    with decimal.localcontext(prec=digits, rounding=decimal.ROUND_CEILING):
+        return f"{float(+decimal.Decimal(f'{bound:.12g}')):.{digits}g}"
 
 
 def size_text(n_bytes: float) -> str:

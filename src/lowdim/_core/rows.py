@@ -11,6 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from lowdim._core.dtypes import float_type, in_numpy_types
+from lowdim._core.frames import is_tabular, tabular_values
+
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = Any  # Array | scipy.sparse.csr_array; SciPy ships no types.
 
@@ -21,11 +24,6 @@ def is_sparse(X: object) -> bool:
     """Tell a SciPy sparse matrix, without importing SciPy for users who have none."""
     module = sys.modules.get("scipy.sparse")
     return module is not None and bool(module.issparse(X))
-
-
-def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The type that results have: float32 if it holds every value of ``dtype``, else float64."""
-    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
 
 
 def as_rows(X: object, name: str = "X", *, n_features: int | None = None) -> Rows:
@@ -45,6 +43,8 @@ def as_rows_or_vector(
     """Like ``as_rows``, but take one vector as one row, and tell whether it was one."""
     if type(X) is not np.ndarray and not is_sparse(X):
         X = _as_array(X, name)
+    if X.dtype.isbuiltin == 2:  # Defined by another library.
+        X = in_numpy_types(X)
     if X.dtype.kind not in "fiub":
         X = _objects_as_floats(X, name)
     if X.ndim not in (1, 2):
@@ -65,9 +65,9 @@ def as_rows_or_vector(
 def _as_array(X: Any, name: str) -> Any:
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
         raise ValueError(f"{name} has a masked value at {np.argwhere(X.mask)[0].tolist()}")
-    sparse_frame = hasattr(X, "columns") and hasattr(getattr(X, "sparse", None), "to_coo")
-    if sparse_frame and all(dtype.fill_value == 0 for dtype in X.dtypes):
-        return X.sparse.to_coo()
+    X = tabular_values(X, name) if is_tabular(X) else in_numpy_types(X)
+    if is_sparse(X):
+        return X
     try:
         array = np.asarray(X)
     except ValueError as error:
@@ -81,8 +81,8 @@ def _objects_as_floats(X: Any, name: str) -> Array:
     """Convert Python objects, as mixed data frames and columns of vectors give, but never text."""
     if X.dtype.kind != "O":
         raise TypeError(f"{name} must hold real numbers, got dtype {X.dtype}")
-    if X.ndim == 1 and X.size and np.ndim(X[0]) == 1:
-        return as_rows(X.tolist(), name)  # type: ignore[no-any-return]
+    if X.ndim == 1 and any(np.ndim(cell) == 1 for cell in X[:100]):
+        return _stacked_vectors(X, name)
     X = np.asarray(X)
     out = np.empty(X.shape)
     for place, value in np.ndenumerate(X):
@@ -93,6 +93,14 @@ def _objects_as_floats(X: Any, name: str) -> Array:
             )
         out[place] = value
     return out
+
+
+def _stacked_vectors(cells: Array, name: str) -> Array:
+    lengths = np.array([len(cell) if hasattr(cell, "__len__") else -1 for cell in cells])
+    for row in np.flatnonzero((lengths != lengths[0]) | (lengths < 0))[:1]:
+        problem = f"has {lengths[row]:,} values, and the first has {lengths[0]:,}"
+        raise ValueError(f"row {row} of {name} {'is missing' if lengths[row] < 0 else problem}")
+    return as_rows(cells.tolist(), name)  # type: ignore[no-any-return]
 
 
 def row_blocks(X: Rows, values: int = _BLOCK_VALUES) -> Iterator[slice]:
@@ -153,3 +161,8 @@ def require_finite(X: Rows, name: str = "X", *, first_row: int = 0) -> float:
 def n_bytes(X: Rows) -> int:
     """The memory that the values of ``X`` take, with their indices if it is sparse."""
     return int(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if is_sparse(X) else X.nbytes)
+
+
+def most_entries(X: Rows) -> int:
+    """The most values that a row stores."""
+    return int(np.diff(X.indptr).max(initial=0) if is_sparse(X) else X.shape[1])

@@ -4,7 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from lowdim._core import threads
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import as_rows
 
 T = TypeVar("T")
 
@@ -34,7 +38,7 @@ def in_a_tree(merge: Callable[[Any, Any], Any], parts: Sequence[Any]) -> Any:
 def as_lazy_rows(X: Any, name: str = "X") -> Any:
     """A Dask array with whole rows in each block, from an array or a data frame."""
     if hasattr(X, "to_dask_array"):
-        X = X.to_dask_array()
+        X = _frame_as_array(X, name)
     if not is_lazy(X) or not hasattr(X, "chunks"):
         raise TypeError(f"{name} must be a Dask array or data frame, got {type(X).__name__}")
     if X.ndim != 2:
@@ -50,6 +54,28 @@ def as_lazy_rows(X: Any, name: str = "X") -> Any:
     return joined
 
 
+def _frame_as_array(X: Any, name: str) -> Any:
+    """Each partition as `as_rows` reads it. A column of vectors is looked at for its width."""
+    import dask.array as da
+    from dask.dataframe.dispatch import make_meta as meta_of
+    from dask.delayed import delayed
+
+    kinds = X.dtypes if X.ndim == 2 else [X.dtype]
+    has_vectors = len(kinds) == 1 and getattr(next(iter(kinds)), "kind", "O") == "O"
+    like = as_rows(X.head(1, npartitions=-1) if has_vectors else meta_of(X), name)
+    width, dtype = like.shape[1], float_type(like.dtype)
+    blocks = [
+        da.from_delayed(delayed(_block)(part, name, width, dtype), (np.nan, width), dtype)
+        for part in X.to_delayed()
+    ]
+    return da.concatenate(blocks, allow_unknown_chunksizes=True)
+
+
+def _block(part: Any, name: str, width: int, dtype: Any) -> Any:
+    rows = as_rows(part, name, n_features=width) if len(part) else np.empty((0, width))
+    return rows.astype(dtype, copy=False)
+
+
 def empty_block(X: Any) -> Any:
     """A block of a Dask array's kind, dense or sparse, with no rows."""
     from dask.array.utils import meta_from_array
@@ -58,7 +84,6 @@ def empty_block(X: Any) -> Any:
 
 
 def _side_by_side(blocks: list[Any]) -> Any:
-    import numpy as np
     from scipy import sparse
 
     return sparse.hstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.hstack(blocks)

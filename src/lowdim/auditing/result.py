@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lowdim._core import distortion
-from lowdim._core.results import Result
+from lowdim._core.results import Result, bound_text
 from lowdim._core.rows import Array
 from lowdim.auditing.plot import Ratios, audit_figure
 from lowdim.auditing.tally import BIN_BITS, FEW, Tally
@@ -129,7 +129,7 @@ class Audit(Result):
             lines[0] += f" ({self.n_identical:,} {kind})"
         if self.tolerance is not None:
             outside = f"{self.n_violations:,}" if self.n_violations else "none"
-            lines[0] += f": {outside} outside eps = {self.tolerance:.4g}"
+            lines[0] += f": {outside} outside eps = {bound_text(self.tolerance)}"
             lines[0] += " (failed)" * bool(self.n_violations)
         if self.worst_pair is not None:
             *others, last = map(str, self.worst_pair)
@@ -139,9 +139,10 @@ class Audit(Result):
                 f"{self.min_ratio:.4g} to {self.max_ratio:.4g}"
             )
         if self.violation_bound is not None:
+            share = bound_text(100 * self.violation_bound, 3)
             lines.append(
-                f"With {CONFIDENCE:.0%} confidence, at most {100 * self.violation_bound:.3g}% of "
-                f"all {unit}s lie outside eps = {self.tolerance or self.eps:.4g}"
+                f"With {CONFIDENCE:.0%} confidence, at most {share}% of all {unit}s lie outside "
+                f"eps = {bound_text(self.tolerance or self.eps)}"
             )
         return "\n".join(lines)
 

@@ -27,10 +27,7 @@ Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Metric = Annotated[str, Option(help="euclidean or cosine.")]
 RankingMetric = Annotated[str, Option(help="euclidean, cosine or inner_product.")]
 RecallNeighbors = Annotated[int, Option(help="The neighbours that count towards recall.")]
-KeptNeighbors = Annotated[
-    int | None,
-    Option(help="Measure recall for so many neighbours.  [default: 10, if all pairs are checked]"),
-]
+KeptNeighbors = Annotated[int | None, Option(help="Measure the recall of so many neighbours.")]
 QuerySample = Annotated[
     Path | None, Option(help="A sample of what will be searched for.  [default: rows of IN]")
 ]

@@ -14,12 +14,12 @@ import numpy as np
 
 from lowdim._core import checks, container, progress
 from lowdim._core.atomic import PathLike
+from lowdim._core.dtypes import float_type
 from lowdim._core.frames import by_name, checked_names
 from lowdim._core.rows import (
     Array,
     as_rows,
     as_rows_or_vector,
-    float_type,
     is_sparse,
     require_finite,
     row_blocks,
@@ -31,7 +31,7 @@ from lowdim.codes.rows import BLOCK_VALUES, CodedRows
 from lowdim.codes.scalars import errors_of
 from lowdim.codes.scan import ForeignRowError
 from lowdim.codes.searching import Searcher, spot_check
-from lowdim.distances.metrics import from_euclidean
+from lowdim.distances.metrics import from_euclidean, narrowed
 
 _QUERY_RUN = 2400  # Queries between two reports of progress.
 _USUAL_SHARE = 0.99  # Of the fitted rows, whose errors are taken as usual.
@@ -266,7 +266,7 @@ class Codes:
         require_finite(Q, "queries")
         checks.fits_in_memory("the neighbours", 32 * len(Q) * k)
         dtype = np.promote_types(float_type(Q.dtype), state.coded.scheme.dtype)
-        distances, indices = np.empty((len(Q), k), dtype), np.empty((len(Q), k), np.int64)
+        distances, indices = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
         try:
             rows = None if originals is None else self._trusted(state, originals)
             searcher = state.decoded if rows is None else state.exact
@@ -280,6 +280,7 @@ class Codes:
                 f"the originals do not belong to these codes: row {error.row:,} is not the one "
                 "that was compressed; they must be the same rows, in the same order"
             ) from None
+        distances = narrowed(distances, dtype)
         return (distances[0], indices[0]) if single else (distances, indices)
 
     def save(self, path: PathLike) -> None:
@@ -292,9 +293,7 @@ class Codes:
         container.write(path, saved_form(self))
 
     def _dense(self, X: Any, name: str) -> tuple[Array, bool]:
-        names = self._annotations.feature_names
-        if names is not None and type(X) is not np.ndarray:
-            X = by_name(X, names)
+        X = by_name(X, self._annotations.feature_names, name)
         rows, single = as_rows_or_vector(X, name, n_features=self.n_features)
         if is_sparse(rows):
             checks.fits_in_memory(f"{name} as dense rows", 8 * rows.shape[0] * self.n_features)
@@ -314,8 +313,7 @@ class Codes:
         if is_path:
             given = _mapped(originals)
         else:
-            names = self._annotations.feature_names
-            given = originals if names is None else by_name(originals, names)
+            given = by_name(originals, self._annotations.feature_names, "originals")
         rows = as_rows(given, "originals")
         if is_sparse(rows) or rows.shape != (state.coded.n_rows, self.n_features):
             raise ValueError(
@@ -327,7 +325,7 @@ class Codes:
         spot_check(state.coded, rows)
         if is_path:
             state.trusted = (key, lambda: rows)
-        elif isinstance(originals, np.ndarray) and originals.dtype != object:
+        elif isinstance(originals, np.ndarray) and originals.dtype == rows.dtype:
             state.trusted = (key, weakref.ref(originals))
         return rows
 

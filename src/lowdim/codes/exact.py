@@ -13,6 +13,7 @@ from lowdim.codes.scalars import ZERO_ROW
 from lowdim.codes.scan import join, scan
 from lowdim.codes.store import Store, as_bits
 from lowdim.distances.joining import Nearest, Pairs, merged
+from lowdim.distances.metrics import tie_for
 from lowdim.distances.principal import Axes
 
 _FRAME_ROWS = 512  # Rows whose mean is the centre.
@@ -46,18 +47,24 @@ class ByteRows:
         return join(self._store, self._usual, Q, self._X, radius, stops, most, counts)
 
     def nearest(
-        self, Q: Array, k: int, allowed: Array | None = None, limits: Array | None = None
+        self,
+        Q: Array,
+        k: int,
+        allowed: Array | None = None,
+        limits: Array | None = None,
+        tie: float = 0.0,
     ) -> Nearest:
-        """The ``k`` nearest of the rows that a mask allows; ``limits`` is as in `scan`."""
+        """The ``k`` nearest of the rows that a mask allows; the rest is as in `scan`."""
         bits = self._usual if allowed is None else self._usual & as_bits(allowed)
-        parts = [scan(self._store, bits, Q, k, self._X, limits=limits)]
         metric = self._store.codec.frame.metric
+        tie = tie or tie_for(metric)
+        parts = [scan(self._store, bits, Q, k, self._X, limits=limits, tie=tie)]
         if metric == "cosine":
             parts = [with_zero_queries(parts[0], Q, bits)]
         if self._has_zero:
             rows = np.flatnonzero(self._zero if allowed is None else self._zero & allowed)
             parts.append(nearest_zero_rows(rows[:k], Q, metric))
-        return merged(parts, k)
+        return merged(parts, k, tie)
 
 
 def head_directions(axes: Axes, tail_share: float = TAIL_SHARE) -> Array | None:

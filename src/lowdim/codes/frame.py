@@ -12,7 +12,8 @@ import numpy as np
 
 from lowdim import _native
 from lowdim._core import threads
-from lowdim._core.rows import Array, float_type, packed, require_finite
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, packed, require_finite
 from lowdim.distances.metrics import unit_rows
 
 LONGEST = 2.0**50  # In a frame's unit. The scan squares lengths in float32.

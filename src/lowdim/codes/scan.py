@@ -41,11 +41,13 @@ def scan(
     recall: float = 1.0,
     check: bool = False,
     limits: Array | None = None,
+    tie: float = 0.0,
 ) -> Nearest:
     """Search the rows whose bits are set in ``allowed``, for finite dense queries.
 
     With ``check``, each original that is read must have the length that its code records. Rows
     beyond a query's value in ``limits`` may be left out, which spares the search its slow start.
+    ``tie`` is as in `joining.merged`.
     """
     codec, frame = store.codec, store.codec.frame
     calibration = None
@@ -59,7 +61,9 @@ def scan(
         best["value"][:, 0] = np.inf
         if limits is not None:
             best["value"][:, :1] = _as_kernel_values(frame, limits[start : start + step], exponents)
-        n_read, foreign, _ = _run(store, allowed, exact, originals, check, calibration, best, None)
+        n_read, foreign, _ = _run(
+            store, allowed, exact, originals, check, calibration, best, None, tie
+        )
         if foreign >= 0:
             raise ForeignRowError(foreign)
         values = best["value"]
@@ -106,6 +110,7 @@ def _run(
     calibration: tuple[float, float, Array] | None,
     best: Array,
     join_arrays: JoinArrays | None,
+    tie: float = 0.0,
 ) -> tuple[int, int, int]:
     codec, frame = store.codec, store.codec.frame
     queries = frame.split_scaled(exact)
@@ -122,6 +127,7 @@ def _run(
         calibration,
         best.view(np.int64),
         join_arrays,
+        tie,
         threads.count(),
     )
 

@@ -11,6 +11,7 @@ from lowdim.codes.rows import WHOLE, CodedRows
 from lowdim.codes.scan import ForeignRowError, scan
 from lowdim.codes.store import as_bits
 from lowdim.distances.joining import Nearest, merged
+from lowdim.distances.metrics import tie_for
 
 _HELD_VALUES = 2**24  # Rows that are searched apart stay decoded, if they have no more values.
 _SPOT_CHECKS = 64  # Originals that are compared with their codes before any is trusted.
@@ -38,10 +39,13 @@ class Searcher:
         limits: Array | None = None,
     ) -> Nearest:
         store, metric, parts = self._coded.store, self._coded.scheme.metric, []
+        tie = 0.0 if originals is None and store is not None else tie_for(metric)
         if store is not None and self._any_scanned:
             bits = self._scanned if allowed is None else self._scanned & as_bits(allowed)
             parts.append(
-                scan(store, bits, Q, k, originals, recall=recall, check=True, limits=limits)
+                scan(
+                    store, bits, Q, k, originals, recall=recall, check=True, limits=limits, tie=tie
+                )
             )
             if metric == "cosine":
                 with_zero_queries(parts[0], Q, bits)
@@ -53,8 +57,8 @@ class Searcher:
                 Q, min(k, len(rows)), None if allowed is None else allowed[rows], limits
             )
             numbers = np.append(rows, self._coded.n_rows).take(some.rows, mode="clip")
-            parts = [merged([*parts, some._replace(rows=numbers)], k)]
-        return merged(parts, k)
+            parts = [merged([*parts, some._replace(rows=numbers)], k, tie)]
+        return merged(parts, k, tie)
 
     @cached_property
     def _held(self) -> list[tuple[Array, ByteRows]]:

@@ -57,7 +57,7 @@ def compare(
     'lowdim.compress(X, recall=0.95)'
     """
     names, source = column_names(X), ArraySource(as_rows(X))
-    queries = queries if names is None else by_name(queries, names)
+    queries = by_name(queries, names, "queries")
     return compare_rows(source, metric, n_neighbors, queries, seed, _as_python)
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lowdim._core.rows import Array, Rows, float_type, is_sparse, n_bytes, packed
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, Rows, is_sparse, n_bytes, packed
 from lowdim._core.sparse import multiply
 from lowdim.auditing.probing import nearest_among
 from lowdim.codes.rows import Scheme

@@ -81,6 +81,6 @@ def compress(
         raise ValueError(f"there are no rows to compress: the shape is {X.shape}")
     source = ArraySource(X)
     if queries is not None:
-        queries = checked_queries(queries if names is None else by_name(queries, names), source)
+        queries = checked_queries(by_name(queries, names, "queries"), source)
     annotations = Annotations(len(X), target.eps, names)
     return Job(source, target, queries).run(lambda: annotations)

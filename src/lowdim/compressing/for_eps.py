@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from lowdim._core import distortion, progress
-from lowdim._core.rows import Array, float_type, packed
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, packed
 from lowdim._core.sources import RowSource
 from lowdim.auditing.checking import Check
 from lowdim.auditing.probing import Queries, probe_for

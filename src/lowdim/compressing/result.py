@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lowdim._core import distortion
 from lowdim._core.estimate import Estimate
-from lowdim._core.results import Result, plain, size_text
+from lowdim._core.results import Result, bound_text, plain, size_text
 from lowdim.auditing import plot
 from lowdim.auditing.recall import recall_line
 from lowdim.auditing.result import Audit, ratios_of
@@ -103,10 +103,9 @@ class Compression(Result):
         lines.append(kept if self.n_queries else "Keeps every neighbour")
         if self.audit is not None:
             what = distortion.quantity("distances", self.audit.squared)
+            eps = bound_text(self.audit.tolerance or 0)
             scope = "all" if self.audit.exhaustive else "the checked"
-            lines.append(
-                f"Guarantee: {scope} {what} within 1 ± {self.audit.tolerance:.4g} ({self.evidence})"
-            )
+            lines.append(f"Guarantee: {scope} {what} within 1 ± {eps} ({self.evidence})")
             lines.append(str(self.audit))
         elif self.min_recall is not None:
             lines.append(f"Guarantee: a recall of at least {self.min_recall:g} ({self.evidence})")

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core import progress
-from lowdim._core.rows import Array, float_type
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array
 from lowdim._core.sources import shuffled_rows
 from lowdim.auditing.recall import lower_bound
 from lowdim.codes.fitting import Design, Spectrum, axis_pays

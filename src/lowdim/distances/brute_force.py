@@ -7,7 +7,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import progress, threads
 from lowdim._core.rows import Array, Rows
-from lowdim.distances.joining import Pairs
+from lowdim.distances.joining import Pairs, evened
 from lowdim.distances.points import Points
 from lowdim.distances.tiles import TILE, Tile, tile_pairs
 
@@ -22,18 +22,29 @@ def _flagged(tile: Tile, limits: Array, *, tighten: bool) -> tuple[Array, Array]
     return a, b
 
 
-def nearest(points: Points, Q: Rows, k: int, allowed: Array | None = None) -> tuple[Array, Array]:
-    """For each query, the distances and numbers of its ``k`` nearest allowed rows, in order."""
+def nearest(
+    points: Points, Q: Rows, k: int, allowed: Array | None = None, tie: float = 0.0
+) -> tuple[Array, Array]:
+    """For each query, the distances and numbers of its ``k`` nearest allowed rows, in order.
+
+    ``tie`` is as in `joining.merged`.
+    """
     queries, points = points.beside(Q, "queries")
     rows = np.arange(points.n) if allowed is None else np.flatnonzero(allowed)
     runs = [slice(start, min(start + TILE, queries.n)) for start in range(0, queries.n, TILE)]
     with progress.stage("Searching", queries.n * len(rows)) as advance:
-        found = [_nearest_to(queries, run, points, rows, k, advance) for run in runs]
+        found = [_nearest_to(queries, run, points, rows, k, tie, advance) for run in runs]
     return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
 
 
 def _nearest_to(
-    queries: Points, run: slice, points: Points, rows: Array, k: int, advance: progress.Advance
+    queries: Points,
+    run: slice,
+    points: Points,
+    rows: Array,
+    k: int,
+    tie: float,
+    advance: progress.Advance,
 ) -> tuple[Array, Array]:
     n = run.stop - run.start
     limits = np.full((n, k), np.inf, np.float32)
@@ -52,13 +63,16 @@ def _nearest_to(
             i, j = i[low <= limits[i, 0]], j[low <= limits[i, 0]]
             exact = queries.squares(run.start + i, j, points).roots()
             i, j, exact = map(np.concatenate, zip(best, (i, j, exact), strict=True))
-            best = _least(i, j, exact, k)
+            best = _least(i, j, exact, k, tie)
             waiting.clear()
         advance(n * (cols.stop - start))
     return best[2].reshape(n, k), best[1].reshape(n, k)
 
 
-def _least(i: Array, j: Array, distances: Array, k: int) -> Pairs:
+def _least(i: Array, j: Array, distances: Array, k: int, tie: float) -> Pairs:
+    if tie:
+        order = np.lexsort((distances, i))
+        i, j, distances = i[order], j[order], evened(distances[order], i[order], tie)
     order = np.lexsort((j, distances, i))
     rank = np.arange(len(i)) - np.searchsorted(i[order], i[order])
     order = order[rank < k]

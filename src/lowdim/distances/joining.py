@@ -28,14 +28,31 @@ class Nearest(NamedTuple):
     n_read: int = 0  # How many true values were computed.
 
 
-def merged(parts: Sequence[Nearest], k: int) -> Nearest:
-    """The ``k`` nearest among the results for separate sets of rows, with ties in their order."""
-    if len(parts) == 1:
+def merged(parts: Sequence[Nearest], k: int, tie: float = 0.0) -> Nearest:
+    """The ``k`` nearest among the results for separate sets of rows, with ties in their order.
+
+    Values that differ by less than the share ``tie`` are made equal.
+    """
+    if len(parts) == 1 and not tie:
         return parts[0]
     values, rows = np.hstack([p.values for p in parts]), np.hstack([p.rows for p in parts])
+    if tie:
+        order = np.argsort(values, axis=1)
+        values, rows = np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1)
+        values = evened(values.ravel(), np.repeat(np.arange(len(rows)), rows.shape[1]), tie)
+        values = values.reshape(rows.shape)
     order = np.lexsort((rows, values), axis=1)[:, :k]
     values, rows = np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1)
     return Nearest(values, rows, sum(part.n_read for part in parts))
+
+
+def evened(distances: Array, queries: Array, tie: float) -> Array:
+    """Each query's rising distances, with every run of nearly equal ones set to its first."""
+    starts = np.ones(len(distances), bool)
+    starts[1:] = (queries[1:] != queries[:-1]) | (
+        distances[1:] > distances[:-1] * (1 + tie) + 1e-15
+    )
+    return np.asarray(distances[starts][np.cumsum(starts) - 1])
 
 
 def joined(

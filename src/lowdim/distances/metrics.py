@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from lowdim._core import checks
-from lowdim._core.rows import Array, Rows, float_type, is_sparse, packed, require_finite, row_blocks
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, Rows, is_sparse, packed, require_finite, row_blocks
 
 METRICS = ("euclidean", "cosine", "inner_product")
 _NO_LEMMA = {
@@ -41,6 +43,18 @@ def prepared(X: Rows, metric: str, name: str = "X", *, as_sparse: bool | None = 
     if metric == "cosine":
         return _on_the_sphere(X)
     return X if is_sparse(X) else packed(X, float_type(X.dtype))
+
+
+def tie_for(metric: str) -> float:
+    """The share by which values may differ and yet be equal: giving rows length 1 rounds them."""
+    return 2.0**-42 if metric == "cosine" else 0.0
+
+
+def narrowed(values: Array, dtype: DTypeLike) -> Array:
+    """Distances in the rows' own type, unless some are beyond its range."""
+    sizes, limits = np.abs(values), np.finfo(dtype)
+    fits = (sizes <= limits.max) & ((sizes >= limits.tiny) | (sizes == 0))
+    return values.astype(dtype, copy=False) if fits.all() else values
 
 
 def from_euclidean(distances: Array, metric: str) -> Array:

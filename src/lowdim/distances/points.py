@@ -17,7 +17,8 @@ from numpy.typing import DTypeLike
 
 from lowdim import _native
 from lowdim._core import threads
-from lowdim._core.rows import Array, Rows, float_type, is_packed, is_sparse, packed, require_finite
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, Rows, is_packed, is_sparse, packed, require_finite
 from lowdim.distances.exact import Squares, exact_squares
 from lowdim.distances.tiles import Tile, tile_pairs
 

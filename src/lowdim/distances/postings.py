@@ -9,6 +9,7 @@ from lowdim._core import threads
 from lowdim._core.rows import Array, Rows
 from lowdim._core.sparse import compact_columns, kernel_parts
 from lowdim.distances.joining import NEIGHBOR, JoinArrays, Nearest, Pairs, joined
+from lowdim.distances.metrics import tie_for
 
 
 class Postings:
@@ -73,6 +74,7 @@ class Postings:
             None if allowed is None else np.ascontiguousarray(allowed).view(np.uint8),
             best.view(np.int64),
             join,
+            tie_for(self._metric),
             threads.count(),
         )
 

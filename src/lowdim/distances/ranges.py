@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from lowdim._core.rows import Rows, float_type, is_sparse, row_blocks
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Rows, is_sparse, row_blocks
 
 _WIDEST_RANGE = 400  # Binary digits between magnitudes whose squares float64 holds in one unit.
 

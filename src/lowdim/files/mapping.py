@@ -8,7 +8,8 @@ from typing import IO
 import numpy as np
 
 from lowdim._core import progress
-from lowdim._core.rows import Array, float_type, packed
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, packed
 from lowdim.formats.npy import NpySource
 from lowdim.formats.source import Source
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lowdim._core import progress
 from lowdim._core.atomic import replacing
-from lowdim._core.rows import Array, n_bytes, require_finite
+from lowdim._core.rows import Array, most_entries, n_bytes, require_finite
 from lowdim.auditing.checking import Check, RowSample
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points
@@ -27,6 +27,7 @@ class Held(NamedTuple):
 
     block: Block
     numbers: Array
+    most_entries: int = 0  # Of any row of the file, if it was projected.
 
     def ids(self, audit: Audit) -> dict[int, str]:
         """The users' ids of the rows in the worst pairs."""
@@ -84,11 +85,12 @@ def project(
     if client is not None:
         return _project_on_cluster(client, source, target, projection, rows)
     before: list[Block] = []
-    after = []
+    after, entries = [], [0]
 
     def blocks() -> Iterator[Block]:
         for start, block, taken in source.take(rows):
             Y = as_written(project_rows(projection, block.vectors, source.name, start), target)
+            entries[0] = max(entries[0], most_entries(block.vectors))
             first = np.searchsorted(rows, start)
             if taken.vectors.shape[0] or not before:
                 before.append(taken)
@@ -99,7 +101,7 @@ def project(
     target.transform = projection.transform
     with progress.stage(f"Projecting {source.name}", source.n_rows) as advance:
         write_vectors(target, source, projection.n_components, blocks())
-    return Held(joined(before), rows), np.concatenate(after)
+    return Held(joined(before), rows, entries[0]), np.concatenate(after)
 
 
 def _project_on_cluster(
@@ -119,7 +121,7 @@ def _project_on_cluster(
     if len(list(target.path.iterdir())) != len(tasks):
         raise OSError(f"the workers' files are not in {target.name}: they must share this folder")
     before = joined([held.block for held, _ in done])
-    return Held(before, rows), np.concatenate([Y for _, Y in done])
+    return Held(before, rows, source.n_features), np.concatenate([Y for _, Y in done])
 
 
 def _project_part(

@@ -23,5 +23,4 @@ class GivenQueries:
         if self.path is not None:
             source = workspace.queries(self.path, self._dataset, like, reading)
             return passes.load(source).block.vectors
-        names = like.feature_names
-        return self._queries if names is None else by_name(self._queries, names)
+        return by_name(self._queries, like.feature_names, "queries")

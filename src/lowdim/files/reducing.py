@@ -10,8 +10,10 @@ from lowdim import reducing
 from lowdim._core import progress
 from lowdim._core.atomic import PathLike
 from lowdim._core.errors import GuaranteeError
+from lowdim._core.sources import ArraySource
 from lowdim.auditing.checking import Check
 from lowdim.auditing.neighbors import USUAL_NEIGHBORS, NeighborCheck
+from lowdim.auditing.recall import recall_line
 from lowdim.distances.points import Points
 from lowdim.files import cluster, passes
 from lowdim.files.page import Page
@@ -25,6 +27,8 @@ from lowdim.formats.source import Block, Source, Target
 from lowdim.planning import Plan, plan
 from lowdim.projections.base import Projection
 from lowdim.reducing import Attempt, Reduction
+
+_UNASKED_QUERIES = 500
 
 
 def reduce(
@@ -57,7 +61,8 @@ def reduce(
     eps, n_components, delta, method, verify, squared, preserve, seed
         As in `lowdim.reduce`.
     n_neighbors : int, optional
-        As there. If all pairs are checked, which costs far more, it is 10 by default.
+        As there. If all pairs are checked, which costs more, ``file_notes`` gives the figure for
+        10 unasked.
     projection : path, optional
         Where to save the map. By default that is ``output`` with the extension .lowdim.
     report : path, optional
@@ -167,7 +172,7 @@ def shrink(
         )
         check = reducing.check_for(result.plan, "all", seed)
         result = _write(source, target, whole, result, check)
-        return extras.finish(source, _on_disk(result, whole, neighbors, seed), whole)
+        return extras.finish(source, _measured(result, whole, neighbors, seed), whole)
 
 
 class _Extras:
@@ -192,7 +197,7 @@ class _Extras:
         result.projection.save(self._map)
         target, planned = self._target, result.plan
         lines = [f"{sizes_line(source, target)}; the map is in {self._map_name}"]
-        lines += self._workspace.notes()
+        lines += [*self._workspace.notes(), *result.file_notes]
         if source.sparse and disk_bytes(target.path) > disk_bytes(source.path):
             lines.append("Note: the result is dense, so it takes more room than the sparse input")
         result = replace(result, file_notes=tuple(lines))
@@ -231,7 +236,7 @@ def _reduce(
                 result = _write(source, target, whole, result, check)
             else:
                 passes.project(source, target, result.projection, passes.NO_ROWS, client)
-            return _on_disk(result, whole, neighbors, check.seed), whole
+            return _measured(result, whole, neighbors, check.seed), whole
     rows = passes.NO_ROWS if sample is None else sample.rows
     last: list[Held] = []
 
@@ -241,7 +246,13 @@ def _reduce(
         last.append(held)
         X = held.block.vectors
         audit = None if sample is None else sample.audit(X, Y)
-        return Attempt(None, Y.dtype, audit, lambda numbers: X[np.searchsorted(rows, numbers)])
+        return Attempt(
+            None,
+            Y.dtype,
+            audit,
+            lambda numbers: X[np.searchsorted(rows, numbers)],
+            held.most_entries,
+        )
 
     accepted = reducing.search(planned, check, source.feature_names, attempt)
     result = FileReduction(
@@ -252,6 +263,7 @@ def _reduce(
         evidence=accepted.evidence,
         n_tries=accepted.n_tries,
         notes=accepted.notes,
+        resolution=accepted.resolution,
         shape=(n, k),
         dtype=accepted.attempt.dtype,
         file_notes=(),
@@ -259,16 +271,24 @@ def _reduce(
     return result, last[0]
 
 
-def _on_disk(
-    result: Reduction, whole: Held, neighbors: NeighborCheck | None, seed: int
-) -> FileReduction:
-    """The result without its rows, once it has been measured what neighbours those keep."""
+def _on_disk(result: Reduction) -> FileReduction:
     n, k = result.embedding.shape
-    if neighbors is None and n > 2 * USUAL_NEIGHBORS and result.evidence == "verified":
-        neighbors = NeighborCheck(seed=seed)
-    result = reducing.with_recall(result, whole.block.vectors, neighbors)
     known: dict[str, Any] = {**vars(result), "embedding": None}
     return FileReduction(**known, shape=(n, k), dtype=result.embedding.dtype, file_notes=())
+
+
+def _measured(
+    result: Reduction, whole: Held, neighbors: NeighborCheck | None, seed: int
+) -> FileReduction:
+    """The result without its rows, with the neighbours that they keep: as asked, or as a note."""
+    X = whole.block.vectors
+    written = _on_disk(reducing.with_recall(result, X, neighbors))
+    if neighbors is not None or result.evidence != "verified" or X.shape[0] <= 2 * USUAL_NEIGHBORS:
+        return written
+    check = NeighborCheck(n_queries=min(X.shape[0], _UNASKED_QUERIES), seed=seed)
+    recall = check.run(ArraySource(X), ArraySource(result.embedding, "the result"))
+    line = recall_line(recall, check.n_neighbors, check.metric, check.n_queries)
+    return replace(written, file_notes=(line,))
 
 
 def _write(
@@ -283,7 +303,9 @@ def _write(
                 f"rounding to the float32 of {target.name} moves {audit.n_violations:,} pairs "
                 "outside eps; use .npy or .parquet"
             )
-        result = replace(result, embedding=Y, audit=audit)
+        coarser = float(np.finfo(Y.dtype).eps / np.finfo(result.embedding.dtype).eps)
+        resolution = result.resolution and result.resolution * coarser
+        result = replace(result, embedding=Y, audit=audit, resolution=resolution)
     target.transform = result.projection.transform
     with progress.stage(f"Writing {target.name}"):
         write_vectors(target, source, Y.shape[1], in_blocks(Block(Y, whole.block.kept)))

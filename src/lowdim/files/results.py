@@ -117,6 +117,8 @@ class FileAudit(Audit):
     >>> result = files.audit("digits.csv", "small.csv", eps=0.7)
     >>> result.n_pairs, result.n_violations, len(result.file_notes)
     (124750, 0, 2)
+    >>> files.audit("digits.csv", "small.csv", min_recall=0.99).to_dict()["passed"]
+    False
     """
 
     file_notes: tuple[str, ...] = field(metadata=PRINTED_ONLY)
@@ -131,6 +133,16 @@ class FileAudit(Audit):
         if self.recall is None or self.min_recall is None:
             return super().passed
         return super().passed is not False and self.recall.value >= self.min_recall
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `Audit.to_dict`, with the fields about neighbours if those were measured.
+
+        Returns
+        -------
+        dict
+        """
+        unused = ("recall", "n_neighbors", "metric", "min_recall") * (self.recall is None)
+        return {name: value for name, value in super().to_dict().items() if name not in unused}
 
     def __str__(self) -> str:
         return "\n".join([super().__str__(), *self._recall_lines, *self.file_notes])

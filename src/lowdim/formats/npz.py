@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from lowdim._core.rows import Array, as_rows_or_vector, float_type, stacked
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, as_rows_or_vector, stacked
 from lowdim.formats import npy
 from lowdim.formats.options import Reading
 from lowdim.formats.source import (

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.rows import Array, Rows, as_rows, float_type, require_finite, stacked
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, Rows, as_rows, require_finite, stacked
 
 BLOCK_VALUES = 2**21
 SPARSE_ROWS = 2048

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.rows import Array, float_type
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array
 from lowdim.formats import cells
 from lowdim.formats.choosing import choose, listed
 from lowdim.formats.options import Reading

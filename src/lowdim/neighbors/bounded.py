@@ -83,7 +83,7 @@ class Tree:
         ).ravel()
 
     def nearest(
-        self, Q: Array, k: int, recall: float, allowed: Array | None = None
+        self, Q: Array, k: int, recall: float, allowed: Array | None = None, tie: float = 0.0
     ) -> tuple[Array, Array, Array]:
         """Unsorted distances and rows of each query's neighbours, and which queries gave up."""
         stages, factors = self._stages_for(recall)
@@ -94,7 +94,7 @@ class Tree:
         best = np.empty((len(usable), k), NEIGHBOR)
         best["value"], best["row"] = np.inf, len(self._X)
         queries = (Q[usable], heads[usable], later[usable])
-        work = self._run(stages, factors, queries, best, self.budget, None, allowed)[1]
+        work = self._run(stages, factors, queries, best, self.budget, None, allowed, tie)[1]
         neighbors, gave_up = np.zeros((len(Q), k), NEIGHBOR), np.ones(len(Q), bool)
         neighbors[usable], gave_up[usable] = best, work > self.budget
         return np.sqrt(neighbors["value"]), neighbors["row"], gave_up
@@ -145,13 +145,14 @@ class Tree:
         budget: float,
         join: tuple[float, int, Array] | None,
         allowed: Array | None = None,
+        tie: float = 0.0,
     ) -> tuple[int, Array]:
         tree = (self._order, self._panels, self._norms, self._boxes, stages.values)
         work, words = np.empty(len(queries[0])), best.view(np.int64)
         flags = None if allowed is None else np.ascontiguousarray(allowed).view(np.uint8)
         unit, n_threads = self._unit**2, threads.count()
         return _native.bounded(
-            tree, self._X, queries, factors, unit, budget, work, words, join, flags, n_threads
+            tree, self._X, queries, factors, unit, budget, work, words, join, flags, tie, n_threads
         ), work
 
     def _stages_for(self, recall: float) -> tuple[_Stages, Array]:

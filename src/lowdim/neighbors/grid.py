@@ -15,6 +15,7 @@ from scipy import special
 
 from lowdim._core import checks, container, randomness
 from lowdim._core.atomic import PathLike
+from lowdim._core.frames import by_name, checked_names, column_names
 from lowdim._core.rows import Array, Rows, as_rows_or_vector
 from lowdim.distances import metrics
 from lowdim.distances.joining import Pairs
@@ -124,6 +125,7 @@ class GridLSH:
         self._offsets = (offsets >> np.uint64(11)) * 2.0**-53
         self._weights, self._salts = weights | np.uint64(1), salts[: self.n_tables]
         self._segments = Segments(self._tables)
+        self._names: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self._segments)
@@ -160,7 +162,7 @@ class GridLSH:
         >>> len(here), int((here == near).sum()), int((here == far).sum())
         (39, 28, 0)
         """
-        X, single = as_rows_or_vector(X, n_features=self.n_features)
+        X, single = as_rows_or_vector(by_name(X, self._names), n_features=self.n_features)
         keys = np.empty((X.shape[0], self.n_tables), np.uint64)
         for start in range(0, X.shape[0], _RUN):
             cells = project_rows(self._map, X[start : start + _RUN], "X", start)
@@ -183,9 +185,13 @@ class GridLSH:
         Parameters
         ----------
         X : array, data frame or sparse matrix
-            Rows, or one vector.
+            Rows, or one vector. If the first to be added have named columns, later frames are
+            matched to those by name, also in `hash` and `query`.
         """
-        self._segments.add(self._prepared(X, "X")[0])
+        rows = self._prepared(X, "X")[0]
+        names = self._names if len(self) else self._names or column_names(X)
+        self._segments.add(rows)
+        self._names = names
 
     def query(self, queries: Any) -> Any:
         """Find the added rows that lie within ``radius`` of each query.
@@ -225,10 +231,14 @@ class GridLSH:
 
     def _saved(self) -> container.Saved:
         fields = {name: getattr(self, name) for name in ("n_features", "radius", "recall", "seed")}
+        if self._names is not None:
+            fields["feature_names"] = list(self._names)
         return container.Saved("grid_lsh", fields, self._segments.arrays())
 
     def _prepared(self, X: Any, name: str) -> tuple[Rows, bool]:
-        X, single = as_rows_or_vector(X, name, n_features=self.n_features)
+        X, single = as_rows_or_vector(
+            by_name(X, self._names, name), name, n_features=self.n_features
+        )
         return metrics.prepared(X, "euclidean", name, as_sparse=self._segments.sparse), single
 
     def _tables(self, rows: Rows, keys: Array | None = None) -> _Tables:
@@ -265,6 +275,7 @@ def pairs_among(grid: GridLSH, rows: Rows) -> Iterator[Pairs]:
 
 
 def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> GridLSH:
-    grid = GridLSH(**fields)
+    grid = GridLSH(**{name: value for name, value in fields.items() if name != "feature_names"})
+    grid._names = checked_names(fields.get("feature_names"), grid.n_features)
     grid._segments.restore(arrays, grid.n_features)
     return grid

@@ -9,7 +9,9 @@ from scipy import sparse
 
 from lowdim._core import checks, container, progress
 from lowdim._core.atomic import PathLike
-from lowdim._core.rows import Array, as_rows, as_rows_or_vector, float_type
+from lowdim._core.dtypes import float_type
+from lowdim._core.frames import by_name, checked_names, column_names
+from lowdim._core.rows import Array, as_rows, as_rows_or_vector, stacked
 from lowdim._core.selections import allowed_rows
 from lowdim.distances import metrics
 from lowdim.distances.joining import merged
@@ -28,6 +30,7 @@ class NeighborIndex:
     Parameters
     ----------
     X : array, data frame or sparse matrix
+        If its columns have names, later frames are matched to them by name.
     metric : {"euclidean", "cosine", "inner_product"}
         Cosine distance is 1 - cos; a row of zeros is at distance 1 from all but other such rows.
         The inner product is negated, so that less is nearer.
@@ -54,7 +57,7 @@ class NeighborIndex:
 
     def __init__(self, X: Any, *, metric: str = "euclidean", seed: int = 0) -> None:
         self.metric, self.seed = metrics.check_metric(metric, ranking=True), checks.seed(seed)
-        X = as_rows(X)
+        self._names, X = column_names(X), as_rows(X)
         self.n_features = int(X.shape[1])
         self._float32 = True  # Whether every row so far came in float32 or less.
         self._segments = Segments(partial(Searcher, metric=self.metric, seed=self.seed))
@@ -78,7 +81,7 @@ class NeighborIndex:
         X : array, data frame or sparse matrix
             Rows, or one vector.
         """
-        X = as_rows_or_vector(X, n_features=self.n_features)[0]
+        X = as_rows_or_vector(by_name(X, self._names), n_features=self.n_features)[0]
         self._segments.add(metrics.prepared(X, self.metric, as_sparse=self._segments.sparse))
         self._float32 &= float_type(X.dtype) == np.float32 or not X.shape[0]
 
@@ -112,11 +115,12 @@ class NeighborIndex:
         k, recall = checks.count("n_neighbors", n_neighbors), checks.probability("recall", recall)
         segments = self._segments.all
         mask = allowed_rows(allowed, sum(each.rows.shape[0] for each in segments), k)
+        queries = by_name(queries, self._names, "queries")
         Q, single = as_rows_or_vector(queries, "queries", n_features=self.n_features)
         n, dtype = Q.shape[0], float_type(Q.dtype) if self._float32 else np.float64
         checks.fits_in_memory("the neighbours", 16 * n * k)
         Q = metrics.prepared(Q, self.metric, "queries", as_sparse=self._segments.sparse)
-        distances, indices = np.empty((n, k), dtype), np.empty((n, k), np.int64)
+        distances, indices = np.empty((n, k)), np.empty((n, k), np.int64)
         step = max(1, min(_QUERY_RUN, _RUN_NEIGHBORS // k))
         with progress.stage("Searching", n) as advance:
             for run in (slice(start, start + step) for start in range(0, n, step)):
@@ -125,10 +129,10 @@ class NeighborIndex:
                     own = None if mask is None else mask[first : first + rows.shape[0]]
                     nearest = searcher.nearest(some, k, recall, own)
                     parts.append(nearest._replace(rows=first + nearest.rows))
-                values, indices[run], _ = merged(parts, k)
-                with np.errstate(over="ignore"):
-                    distances[run] = metrics.from_euclidean(values, self.metric)
+                values, indices[run], _ = merged(parts, k, metrics.tie_for(self.metric))
+                distances[run] = metrics.from_euclidean(values, self.metric)
                 advance(len(values))
+        distances = metrics.narrowed(distances, dtype)
         return (distances[0], indices[0]) if single else (distances, indices)
 
     def save(self, path: PathLike) -> None:
@@ -148,12 +152,22 @@ class NeighborIndex:
             "seed": self.seed,
             "float32": bool(self._float32),
         }
+        if self._names is not None:
+            fields["feature_names"] = list(self._names)
         return container.Saved("neighbor_index", fields, self._segments.arrays())
+
+
+def search_own(index: NeighborIndex, k: int, recall: float) -> tuple[Array, Array]:
+    """`NeighborIndex.search` for the index's own rows."""
+    rows = stacked([segment.rows for segment in index._segments.all])[:, : index.n_features]
+    distances, indices = index.search(rows, k, recall=recall)
+    return metrics.narrowed(distances, np.float32 if index._float32 else np.float64), indices
 
 
 def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> NeighborIndex:
     nothing = sparse.csr_array((0, checks.count("n_features", fields["n_features"])))
     index = NeighborIndex(nothing, metric=fields["metric"], seed=fields["seed"])
     index._float32 = checks.flag("float32", fields["float32"])
+    index._names = checked_names(fields.get("feature_names"), index.n_features)
     index._segments.restore(arrays, index.n_features + (index.metric == "cosine"))
     return index

@@ -7,6 +7,7 @@ import numpy as np
 from lowdim._core.frames import by_name, column_names
 from lowdim._core.rows import Array, as_rows
 from lowdim.distances.joining import Pairs
+from lowdim.distances.metrics import narrowed
 from lowdim.neighbors.problem import Nearness, Problem, checked_nearness
 from lowdim.neighbors.rowset import RowSet
 
@@ -52,7 +53,7 @@ def close_pairs(
     nearness, names = checked_nearness(radius, metric, recall, seed), column_names(X)
     parts, n_others = {"X": as_rows(X)}, None
     if against is not None:
-        others = against if names is None else by_name(against, names)
+        others = by_name(against, names, "against")
         parts = {"against": as_rows(others, "against", n_features=parts["X"].shape[1]), **parts}
         n_others = parts["against"].shape[0]
     return sorted_pairs(RowSet(parts, nearness.metric), nearness, n_others)
@@ -63,4 +64,4 @@ def sorted_pairs(rows: RowSet, nearness: Nearness, n_others: int | None) -> Pair
     later, earlier, distances = Problem(rows, nearness, np.arange(rows.n), n_others).all_pairs()
     i, j = (earlier, later) if n_others is None else (later - n_others, earlier)
     order = np.lexsort((j, i))
-    return i[order], j[order], distances[order].astype(rows.dtype)
+    return i[order], j[order], narrowed(distances[order], rows.dtype)

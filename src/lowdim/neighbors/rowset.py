@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from lowdim._core import progress
-from lowdim._core.rows import Array, Rows, float_type, is_sparse, require_finite, stacked
+from lowdim._core.dtypes import float_type
+from lowdim._core.rows import Array, Rows, is_sparse, most_entries, require_finite, stacked
 from lowdim.distances import metrics
 from lowdim.distances.points import Points
 from lowdim.distances.ranges import in_one_unit, magnitudes
@@ -35,8 +36,7 @@ class RowSet:
                     block = part[first : first + self.run_rows]
                     largest = max(largest, require_finite(block, name, first_row=first))
                     ranges.append(magnitudes(block))
-                    entries = np.diff(block.indptr).max() if is_sparse(block) else block.shape[1]
-                    self.most_entries = max(self.most_entries, int(entries))
+                    self.most_entries = max(self.most_entries, most_entries(block))
                     advance(block.shape[0])
         self.largest = 1.0 if metric == "cosine" else largest  # Of the prepared rows.
         self.in_one_unit = in_one_unit(*ranges)

@@ -11,6 +11,7 @@ from lowdim.codes.exact import ByteRows, head_directions
 from lowdim.distances import brute_force
 from lowdim.distances.copies import Copies
 from lowdim.distances.joining import Nearest
+from lowdim.distances.metrics import tie_for
 from lowdim.distances.points import Points
 from lowdim.distances.postings import Postings
 from lowdim.distances.principal import sampled_axes
@@ -34,6 +35,7 @@ class Searcher:
 
     def __init__(self, rows: Rows, metric: str, seed: int) -> None:
         self._rows, self._metric, self._seed = rows, metric, seed
+        self._tie = tie_for(metric)
         self._n, d = rows.shape
         self._copies, self._range = Copies(rows), magnitudes(rows)
         self._postings, self._tree, self._directions, self._use_bytes = None, None, None, True
@@ -68,19 +70,19 @@ class Searcher:
         if self._postings is not None:
             return self._postings.nearest(Q if is_sparse(Q) else sparse.csr_array(Q), k, allowed)
         if self._tree is not None and count >= _FEW_ALLOWED * self._n:
-            values, rows, gave_up = self._tree.nearest(Q, k, recall, allowed)
+            values, rows, gave_up = self._tree.nearest(Q, k, recall, allowed, self._tie)
             if gave_up.any():
                 values[gave_up], rows[gave_up], _ = self._by_floats(Q[gave_up], k, allowed)
             order = np.lexsort((rows, values), axis=1)
             return Nearest(np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1))
         return (
-            self._bytes.nearest(Q, k, allowed)
+            self._bytes.nearest(Q, k, allowed, tie=self._tie)
             if self._use_bytes
             else self._by_floats(Q, k, allowed)
         )
 
     def _by_floats(self, Q: Rows, k: int, allowed: Array | None) -> Nearest:
-        return Nearest(*brute_force.nearest(self._points, Q, k, allowed))
+        return Nearest(*brute_force.nearest(self._points, Q, k, allowed, self._tie))
 
     @cached_property
     def _points(self) -> Points:

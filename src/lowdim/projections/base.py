@@ -8,12 +8,12 @@ import numpy as np
 
 from lowdim._core import checks, container, workers
 from lowdim._core.atomic import PathLike
+from lowdim._core.dtypes import float_type
 from lowdim._core.frames import by_name
 from lowdim._core.rows import (
     Array,
     Rows,
     as_rows_or_vector,
-    float_type,
     is_packed,
     is_sparse,
     packed,
@@ -96,7 +96,7 @@ class Projection:
         True
         """
         if type(X) is not np.ndarray:
-            X = X if self.feature_names is None else by_name(X, self.feature_names)
+            X = by_name(X, self.feature_names)
             if workers.is_lazy(X):
                 if out is not None:
                     raise ValueError("out does not go with Dask input, whose result is lazy")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from lowdim._core import distortion
 from lowdim._core.errors import import_extra
+from lowdim._core.results import bound_text
 from lowdim._core.version import __version__
 from lowdim.auditing.result import Audit
 from lowdim.planning import Plan
@@ -78,7 +79,7 @@ def verdict_of(audit: Audit) -> str:
     )
     if audit.n_violations:
         return f"{audit.n_violations:,} of {checked} have {what} outside 1 ± {audit.tolerance:.4g}."
-    held = f"All {checked} keep their {what} within 1 ± {audit.tolerance or audit.eps:.4g}"
+    held = f"All {checked} keep their {what} within 1 ± {bound_text(audit.tolerance or audit.eps)}"
     return f"{held}." if audit.exhaustive else f"{held}; the other {units} were not checked."
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import checks, container, randomness, threads
 from lowdim._core.atomic import PathLike
+from lowdim._core.dtypes import in_numpy_types
 from lowdim._core.estimate import Estimate
 from lowdim._core.rows import Array
 from lowdim.streams import fixed
@@ -24,7 +25,7 @@ from lowdim.streams.estimates import eps_for, shape_for
 from lowdim.streams.keys import Hasher, Spans, is_one_key
 
 _PRIME = 2**61 - 1  # The modulus of the polynomials that give signs and buckets.
-_FEW_KEYS = 256  # Keys in a batch, up to which they are added in place.
+_KEYS_A_BUCKET = 4  # For a larger batch, counting apart on several threads repays the copies.
 _SETTINGS = ("eps", "delta", "method", "seed")
 
 
@@ -113,15 +114,7 @@ class F2Sketch:
             keys, weights = list(keys), list(keys.values())
         if is_one_key(keys):
             keys = [keys.item() if isinstance(keys, np.ndarray) else keys]
-        runs = _weighted(self._hasher.runs(keys), weights)
-        first = list(itertools.islice(runs, 2))
-        if len(first) == 1 and len(first[0][0]) <= _FEW_KEYS and self.method == "fast":
-            with self._lock:  # So few are added in place, and taken out again if they overflow.
-                if self._count(self._counters, *first[0]):
-                    self._count(self._counters, *first[0], undo=True)
-                    raise ValueError(fixed.OVERFLOW)
-            return
-        self._add_runs(itertools.chain(first, runs))
+        self._add_runs(_weighted(self._hasher.runs(keys), weights))
 
     def f2(self) -> Estimate:
         """The sum of the squared counts: the size of the stream's join with itself.
@@ -192,6 +185,28 @@ class F2Sketch:
             return self._counters.copy()
 
     def _add_runs(self, runs: Iterable[tuple[Array, Array | None]]) -> None:
+        """Add all keys or none, in a time that follows their number and not the sketch's size."""
+        runs, held, count = iter(runs), [], 0
+        for run in runs:
+            held.append(run)
+            if (count := count + len(run[0])) > _KEYS_A_BUCKET * self.shape[1]:
+                break
+        else:
+            if self.method == "fast" and held:
+                self._add_in_place(held)
+                return
+        self._add_apart(itertools.chain(held, runs))
+
+    def _add_in_place(self, runs: list[tuple[Array, Array | None]]) -> None:
+        """Counters wrap, so a batch that overflows can be taken out again."""
+        with self._lock:
+            for done, run in enumerate(runs, 1):
+                if self._count(self._counters, *run):
+                    for added in runs[:done]:
+                        self._count(self._counters, *added, undo=True)
+                    raise ValueError(fixed.OVERFLOW)
+
+    def _add_apart(self, runs: Iterable[tuple[Array, Array | None]]) -> None:
         """Count apart, on each thread, and add to the sketch only when all has gone well."""
         n_parts = min(8, threads.count()) if self.method == "fast" else 1
         parts = np.zeros((n_parts, *self._counters.shape), np.uint64)
@@ -249,6 +264,7 @@ def add_spans(sketch: F2Sketch, runs: Iterable[Spans]) -> None:
 
 def _weighted(runs: Iterator[Array], weights: Any) -> Iterator[tuple[Array, Array | None]]:
     """Each run of hashes with its weights, which must last exactly as long as the keys do."""
+    weights = in_numpy_types(weights)
     if weights is None or is_one_key(weights):
         one = None if weights is None else fixed.from_weights([weights])
         yield from ((run, None if one is None else np.repeat(one, len(run), 0)) for run in runs)
