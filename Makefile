@@ -5,7 +5,7 @@ PACKAGE ?= .
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard requirements/*) \
 	$(shell find src native -type f -not -name '*.pyc' -not -name '*.so')
 KERNEL_TESTS := $(addprefix tests/test_,kernels.py projections.py auditing.py neighbors.py streams.py saving.py) \
-	$(addprefix tests/test_,codes.py scan.py duplicates.py)
+	$(addprefix tests/test_,codes.py scan.py screening.py claims.py duplicates.py)
 
 demo_NEEDS := ".[sklearn]" pillow
 test_NEEDS := "$(PACKAGE)[all]" -r requirements/test.txt

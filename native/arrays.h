@@ -55,6 +55,10 @@ Tile<T> view(const TileArrays<T>& parts) {
   return {view(gram), row_norms.data(), col_norms.data(), slack, floor};
 }
 
+inline Limits limits_of(std::tuple<double, double> keep, std::tuple<double, double> band) {
+  return {std::get<0>(keep), std::get<1>(keep), std::get<0>(band), std::get<1>(band)};
+}
+
 template <class T>
 T* data_or_null(const std::optional<Array1<T>>& array, Index size) {
   require(!array || length(*array) >= size, "an array is too short");

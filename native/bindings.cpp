@@ -82,6 +82,14 @@ bool hadamard(ScheduleArrays schedule, Array2<const T> in, Array2<T> out, double
   require(job.in.rows == job.out.rows && k <= d && length(groups) == length(signs) &&
               length(outputs) == k,
           "the schedule does not fit the rows");
+  if constexpr (sizeof(T) == 4) {
+    if (!transposed && d <= kShortRow && job.in.rows >= 8) {
+      require(d >= kGroup, "the rows are too short");
+      run(active->kernels->short_hadamard, job,
+          {job.in.rows, 2.0 * d, threads, 64 * (d + length(groups))});
+      return finite;
+    }
+  }
   run(typed<T>().hadamard, job, {job.in.rows, 2.0 * d, threads, Index(d * sizeof(T))});
   return finite;
 }
@@ -89,17 +97,24 @@ bool hadamard(ScheduleArrays schedule, Array2<const T> in, Array2<T> out, double
 template <class T>
 void rademacher(std::uint64_t seed, std::uint32_t stream, CsrArrays<T> in, Array2<T> out,
                 int threads) {
-  const Hashed<T> job = {seed, stream, 0, view(in), view(out)};
+  constexpr Index kCacheBytes = 1 << 17;
+  Hashed<T> job = {seed, stream, 0, view(in), view(out), 1};
   require(job.in.rows == job.out.rows, "one output a row");
-  run(typed<T>().rademacher, job,
-      {job.in.rows, (1 + row_size(job.in) / 8) * job.out.cols, threads,
-       kSignBatch * (job.out.cols + kSignTile) / 8});
+  const Index column_bytes = 4 * sign_words(job.out.cols);
+  while (2 * job.n_cached <= std::min(kCacheBytes / column_bytes, job.in.rows)) job.n_cached *= 2;
+  const Work work = {job.in.rows, (1 + row_size(job.in) / 8) * job.out.cols, threads,
+                     (36 + kSignBatch + job.n_cached) * column_bytes + 8 * job.n_cached, 128};
+  if constexpr (sizeof(T) == 4) {
+    run(active->kernels->float_rademacher, job, work);
+  } else {
+    run(typed<T>().rademacher, job, work);
+  }
 }
 
 template <class T>
 void sparse(std::uint64_t seed, std::uint32_t stream, Index n_nonzeros, CsrArrays<T> in,
             Array2<T> out, int threads) {
-  const Hashed<T> job = {seed, stream, n_nonzeros, view(in), view(out)};
+  const Hashed<T> job = {seed, stream, n_nonzeros, view(in), view(out), 0};
   require(job.in.rows == job.out.rows && n_nonzeros > 0 && n_nonzeros <= job.out.cols,
           "one output a row, and at most as many blocks as outputs");
   run(typed<T>().sparse, job,
@@ -157,13 +172,12 @@ void pairs(Arrays a, Arrays b, Array1<const Index> i, Array1<const Index> j, Arr
 template <class T>
 void sift(TileArrays<T> x, TileArrays<T> y, std::tuple<double, double> keep,
           std::tuple<double, double> band, Array2<std::uint8_t> pending, Array2<Index> tallies) {
-  const Sift<T> job = {view(x),           view(y),           std::get<0>(keep), std::get<1>(keep),
-                       std::get<0>(band), std::get<1>(band), view(pending),     view(tallies)};
+  const Sift<T> job = {view(x), view(y), limits_of(keep, band), view(pending), view(tallies)};
   for (const Tile<T>& tile : {job.x, job.y}) {
     require(tile.gram.rows == job.pending.rows && tile.gram.cols == job.pending.cols,
             "shapes do not fit");
   }
-  require(job.tallies.rows > 0 && job.tallies.cols > kBins, "the tallies are too small");
+  require(job.tallies.rows > 0 && job.tallies.cols > kBins + 1, "the tallies are too small");
   run(typed<T>().sift, job,
       {job.pending.rows, 4.0 * job.pending.cols, int(job.tallies.rows), 4 * job.pending.cols});
 }

@@ -1,4 +1,4 @@
-// The functions of lowdim._native that make, decode and search codes.
+// The functions of lowdim._native that work on integers: codes, joins and the audit's screen.
 #include <nanobind/stl/optional.h>
 
 #include <algorithm>
@@ -298,6 +298,66 @@ std::tuple<Index, Index, Index> search(LayoutArrays layout, int metric, CodeArra
   return {n_read, mismatch, n_pairs};
 }
 
+// Words, steps and norms.
+template <class Word, class Float>
+using RoundedArrays = std::tuple<Array2<Word>, Array1<Float>, Array1<Float>>;
+
+template <class T>
+void round_rows(Array2<const T> in, Array1<const T> centre, double unit, Index panel,
+                RoundedArrays<std::uint32_t, float> out, Array1<double> errors, int threads) {
+  const auto& [words, steps, norms] = out;
+  const RoundRows<T> job = {view(in),    centre.data(), unit,         panel,
+                            view(words), steps.data(),  norms.data(), errors.data()};
+  const Index n = job.in.rows, d = job.in.cols;
+  require(length(centre) == d && d <= 1 << 20 && panel > 0 && job.words.rows * panel >= n &&
+              job.words.cols >= (d + 1) / 2 * panel && length(steps) == n && length(norms) == n &&
+              length(errors) == n,
+          "shapes do not fit");
+  const Work work = {n, 3.0 * d, threads, 10 * (d + 32)};
+  if constexpr (sizeof(T) == 4) {
+    run(active->codes->round_rows32, job, work);
+  } else {
+    run(active->codes->round_rows64, job, work);
+  }
+}
+
+using Rounded = RoundedArrays<const std::uint32_t, const float>;
+using RoundedTileArrays = std::tuple<Rounded, Rounded, Index, double, double, double>;
+
+RoundedTile tile_of(const RoundedTileArrays& parts, const Matrix<std::uint8_t>& pending) {
+  const auto& [rows, cols, depth, relative, slack, floor] = parts;
+  const auto& [row_words, row_steps, row_norms] = rows;
+  const auto& [col_words, col_steps, col_norms] = cols;
+  const RoundedTile tile = {depth,
+                            view(row_words),
+                            view(col_words),
+                            row_steps.data(),
+                            row_norms.data(),
+                            col_steps.data(),
+                            col_norms.data(),
+                            relative,
+                            slack,
+                            floor};
+  require(depth > 0 && tile.rows.rows == pending.rows && tile.rows.cols >= depth &&
+              tile.cols.rows * kScreenPanel >= (pending.cols + 63) / 64 * 64 &&
+              tile.cols.cols >= depth * kScreenPanel && length(row_steps) == pending.rows &&
+              length(row_norms) == pending.rows && length(col_steps) == pending.cols &&
+              length(col_norms) == pending.cols,
+          "the parts of a tile do not fit");
+  return tile;
+}
+
+void screen(RoundedTileArrays x, RoundedTileArrays y, std::tuple<double, double> keep,
+            std::tuple<double, double> band, Array2<std::uint8_t> flags, Array2<Index> tallies) {
+  const Matrix<std::uint8_t> pending = view(flags);
+  const Screen job = {tile_of(x, pending), tile_of(y, pending), limits_of(keep, band), pending,
+                      view(tallies)};
+  require(job.tallies.rows > 0 && job.tallies.cols > kBins + 1, "the tallies are too small");
+  run(active->codes->screen, job,
+      {(pending.rows + kScreenRows - 1) / kScreenRows, 1e18, int(job.tallies.rows),
+       8 * kScreenRows * kScreenCols, 1, 1});
+}
+
 }  // namespace
 
 void define_codes(nb::module_& m) {
@@ -311,6 +371,10 @@ void define_codes(nb::module_& m) {
   define(m, "join_buckets", join_buckets);
   define(m, "search_postings", search_postings);
   define(m, "search", search);
+  m.attr("SCREEN_PANEL") = kScreenPanel;
+  define(m, "round_rows", round_rows<float>);
+  define(m, "round_rows", round_rows<double>);
+  define(m, "screen", screen);
 }
 
 }  // namespace lowdim

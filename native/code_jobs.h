@@ -1,7 +1,7 @@
-// The jobs that make, decode and search codes. docs/saved-files.md defines a code.
+// The jobs on integers: codes, joins and the audit's screen. docs/saved-files.md defines a code.
 #pragma once
 
-#include "jobs.h"
+#include "dispatch.h"
 
 namespace lowdim {
 
@@ -201,6 +201,37 @@ struct SparseSearch {
   double tie;  // As in IsWorse.
 };
 
+constexpr int kScreenPanel = 16;  // Columns of a tile whose words are interleaved.
+constexpr Index kScreenRows = 96, kScreenCols = 256;
+
+// Rows as (in - centre) * unit, rounded to multiples of a step of their own, two to a word.
+template <class T>
+struct RoundRows {
+  Matrix<const T> in;
+  const T* centre;
+  double unit;
+  Index panel;
+  Matrix<std::uint32_t> words;  // A row for each panel.
+  float *steps, *norms;         // The norms are the squared lengths after rounding.
+  double* errors;               // Of rounding, as a share of those lengths.
+};
+
+// Rounded rows and columns. Distances<T> in sift.h says what the last three bound.
+struct RoundedTile {
+  Index depth;
+  Matrix<const std::uint32_t> rows, cols;
+  const float *row_steps, *row_norms, *col_steps, *col_norms;
+  double relative, slack, floor;
+};
+
+// As Sift.
+struct Screen {
+  RoundedTile x, y;
+  Limits limits;
+  Matrix<std::uint8_t> pending;
+  Matrix<Index> tallies;
+};
+
 struct CodeKernels {
   Kernel<Directions<float>> directions32;
   Kernel<Directions<double>> directions64;
@@ -210,6 +241,9 @@ struct CodeKernels {
   Kernel<Search> plan_queries, scan_codes, settle;
   Kernel<JoinBuckets> join_buckets;
   Kernel<SparseSearch> search_postings;
+  Kernel<RoundRows<float>> round_rows32;
+  Kernel<RoundRows<double>> round_rows64;
+  Kernel<Screen> screen;
 };
 
 }  // namespace lowdim

@@ -1,10 +1,11 @@
-// The kernels for codes, for the instruction set that this file is being compiled for.
+// The kernels on integers, for the instruction set that this file is being compiled for.
 #include "code_jobs.h"
 #include "kernels/dense.h"
 #include "kernels/directions.h"
 #include "kernels/postings.h"
 #include "kernels/queries.h"
 #include "kernels/scan.h"
+#include "kernels/screen.h"
 #include "kernels/signs.h"
 
 namespace lowdim::codes {
@@ -12,6 +13,7 @@ namespace lowdim::codes {
 extern const CodeKernels LOWDIM_TARGET;
 const CodeKernels LOWDIM_TARGET = {
     directions<float>, directions<double>, dense,  encode,       decode,
-    plan_queries,      scan_codes,         settle, join_buckets, search_postings};
+    plan_queries,      scan_codes,         settle, join_buckets, search_postings,
+    round_rows<float>, round_rows<double>, screen};
 
 }  // namespace lowdim::codes

@@ -35,8 +35,14 @@ struct Hadamard {
   bool* finite;  // Cleared if a forward output is not finite.
 };
 
+constexpr Index kShortRow = 2048;  // Float rows up to this length go across the lanes.
+
 constexpr int kSignBatch = 64;   // Non-zeros whose signs are held at once.
 constexpr int kSignTile = 1024;  // Signs are generated in multiples of this.
+
+__attribute__((always_inline)) constexpr Index sign_words(Index n_outputs) {
+  return (n_outputs + kSignTile - 1) / kSignTile * (kSignTile / 32);
+}
 
 // Sparse rows times a matrix that exists only as generator output.
 template <class T>
@@ -46,6 +52,7 @@ struct Hashed {
   Index n_nonzeros;
   Csr<T> in;
   Matrix<T> out;
+  Index n_cached;  // Columns whose signs a thread may remember: a power of two.
 };
 
 // out += in[:, first : first + block.rows] @ block
@@ -95,13 +102,18 @@ struct Tile {
 constexpr int kBinShift = 13;
 constexpr Index kBins = Index{1} << (31 - kBinShift);
 
+struct Limits {
+  double keep_low, keep_high;  // A pair that may lie beyond these stays pending.
+  double band_low, band_high;  // So does one that may lie on either side of one of these.
+};
+
 template <class T>
 struct Sift {
   Tile<T> x, y;
-  double keep_low, keep_high;  // A pair that may lie beyond these stays pending.
-  double band_low, band_high;  // So does one that may lie on either side of one of these.
+  Limits limits;
   Matrix<std::uint8_t> pending;
-  Matrix<Index> tallies;  // A row a worker: kBins bins, then settled pairs outside the band.
+  // A row a worker: kBins bins, the settled pairs outside the band, and a count of no use.
+  Matrix<Index> tallies;
 };
 
 struct Select {
@@ -208,6 +220,8 @@ struct TypedKernels {
 
 struct Kernels {
   Kernel<Draw<std::uint32_t>> words;
+  Kernel<Hadamard<float>> short_hadamard;
+  Kernel<Hashed<float>> float_rademacher;
   Kernel<Select> select;
   Kernel<Keys> hash_keys;
   Kernel<Count> count_fast, count_classic;

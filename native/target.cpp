@@ -13,7 +13,9 @@
 #include "kernels/product.h"
 #include "kernels/rademacher.h"
 #include "kernels/select.h"
+#include "kernels/short_hadamard.h"
 #include "kernels/sift.h"
+#include "kernels/sign_tables.h"
 #include "kernels/sketch.h"
 #include "kernels/sparse.h"
 
@@ -30,7 +32,8 @@ constexpr TypedKernels<T> kTyped = {
 }  // namespace
 
 extern const Kernels LOWDIM_TARGET;
-const Kernels LOWDIM_TARGET = {words,         select_near,   hash_keys,     count_fast,
-                               count_classic, kTyped<float>, kTyped<double>};
+const Kernels LOWDIM_TARGET = {words,         short_hadamard, float_rademacher,
+                               select_near,   hash_keys,      count_fast,
+                               count_classic, kTyped<float>,  kTyped<double>};
 
 }  // namespace lowdim

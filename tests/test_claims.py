@@ -140,3 +140,12 @@ def test_distances_that_float32_cannot_hold_come_as_float64(container):
         ]
         assert product[0] / float(scale) ** 2 == pytest.approx(-1)
     assert lowdim.NeighborIndex(X / 9).search(X[0] / 9, 2)[0].dtype == np.float32
+
+
+def test_reduce_says_at_the_start_when_it_will_save_nothing(run, rng, monkeypatch):
+    np.save("x.npy", rng.normal(size=(200, 64)))
+    assert not run("reduce x.npy y.npy --eps 0.9").err
+    monkeypatch.setattr(passes, "load", lambda source: 1 / "the work has begun")
+    ran = run("reduce x.npy z.npy")
+    assert ran.err.startswith("lowdim: this will save nothing") and ran.code == 2
+    assert "lowdim compress x.npy OUT.lowdim --eps 0.1" in ran.err

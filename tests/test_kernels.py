@@ -134,12 +134,12 @@ def test_sift(isa, dtype, rng):
         pending = (rng.random((5, n)) < 0.9).astype(np.uint8)
         settled = (pending == 1) & (x > 2 * x_error) & (low >= 0.1) & (high <= 9)
         settled &= outside | ((low >= 0.5) & (high <= 2))
-        expected, tallies = pending & ~settled, np.zeros((1, _native.N_BINS + 1), np.int64)
+        expected, tallies = pending & ~settled, np.zeros((1, _native.N_BINS + 2), np.int64)
         _native.sift(*tiles, (0.1, 9.0), (0.5, 2.0), pending, tallies)
         np.testing.assert_array_equal(pending, expected)
         bins = (y / x)[settled].astype(np.float32).view(np.int32) >> _native.BIN_SHIFT
-        np.testing.assert_array_equal(tallies[0, :-1], np.bincount(bins, minlength=_native.N_BINS))
-        assert tallies[0, -1] == (settled & outside).sum()
+        np.testing.assert_array_equal(tallies[0, :-2], np.bincount(bins, minlength=_native.N_BINS))
+        assert tallies[0, -2] == (settled & outside).sum()
 
 
 @pytest.mark.parametrize("method", ["gaussian", "rademacher", "hadamard", "sparse"])
@@ -171,3 +171,24 @@ def test_the_environment_forces_a_target(name, expected):
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )
     assert expected in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("d", [64, 100, 384, 1000, 1536, 2048, 2049])
+def test_hadamard_gives_a_row_the_same_bytes_alone_and_in_a_batch(isa, d, rng):
+    X, made = rng.normal(size=(37, d)).astype(np.float32), lowdim.projection(d, d // 3, seed=d)
+    Y = made.transform(X)
+    assert_close(Y, oracles.transform("hadamard", X, d // 3, d), 64)
+    np.testing.assert_array_equal(Y, [made.transform(row) for row in X])
+    X[3, d - 1] = np.inf
+    with pytest.raises(ValueError, match="inf at row 3"):
+        made.transform(X)
+
+
+@pytest.mark.parametrize("k", [1, 255, 513, 2100])
+def test_rademacher_on_rows_of_every_length_that_share_columns(isa, k, rng):
+    X = rng.normal(size=(150, 300)).astype(np.float32)
+    X[rng.random(X.shape) * 150 >= np.arange(150)[:, None]] = 0
+    made = lowdim.projection(300, k, method="rademacher", seed=5)
+    Y = made.transform(sparse.csr_array(X))
+    assert_close(Y, oracles.transform("rademacher", X, k, 5), 64)
+    np.testing.assert_array_equal(Y[-2:], made.transform(sparse.csr_array(X[-2:])))

@@ -86,6 +86,37 @@ def test_holdout_shows_what_new_rows_suffer(results):
     assert "New rows are not covered" in str(result)
 
 
+def low_rank_and_noise(n):
+    basis = np.random.default_rng(1).normal(size=(10, 600))
+    rng = np.random.default_rng(n)
+    return (rng.normal(size=(n, 10)) @ basis + 2 * rng.normal(size=(n, 600))).astype(np.float32)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_holdout_is_no_kinder_than_new_rows_when_features_are_many(strategy):
+    result = lowdim.shrink(low_rank_and_noise(300), eps=0.2, strategy=strategy)
+    new = low_rank_and_noise(200)
+    share = (abs(oracles.ratios(new, result.projection.transform(new)) - 1) > 0.2).mean()
+    held = result.holdout.n_violations / result.holdout.n_pairs
+    assert 0.7 * share - 0.005 < held < 2 * share + 0.02
+    assert share > 0.05 or strategy != "learned"
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_withheld_rows_do_not_shape_a_map(large, monkeypatch):
+    monkeypatch.setattr(spaces, "_LARGEST_EIGENPROBLEM", 0 if large else 6000)
+    X, matrices = low_rank_and_noise(100).astype(float), []
+    for _ in range(2):
+        search = state.State(X, lowdim.reduce(X, eps=0.5), 0, np.inf)
+        space = spaces.space_for(search, search.n_train)
+        wider = space.hybrid(40, 10, 0)
+        narrower = learning._Learner(search, space).start(9, wider)
+        matrices.append([space.lift(each, "hybrid").matrix() for each in (wider, narrower)])
+        X[search.order[search.n_train :]] = low_rank_and_noise(10)
+    for before, after in zip(*matrices, strict=True):
+        np.testing.assert_allclose(before, after, atol=1e-7)
+
+
 def test_sparse_rows_stay_sparse(gcide, monkeypatch):
     X = gcide[:120]
     wide = sparse.csr_array((X.data, X.indices.astype(np.int64) << 20, X.indptr), (120, 2**40))
@@ -141,7 +172,7 @@ def test_the_verdict_survives_rounding(digits):
     assert_verified(X, lowdim.shrink(X, eps=0.3), 0.3)
 
 
-@pytest.mark.parametrize("ticks", [1, 60, 300])
+@pytest.mark.parametrize("ticks", [1, 60, 120])
 def test_the_time_limit_returns_the_best_so_far(digits, results, ticks, monkeypatch):
     monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
     result = lowdim.shrink(digits, eps=0.3, time_limit=ticks)
@@ -152,13 +183,14 @@ def test_the_time_limit_returns_the_best_so_far(digits, results, ticks, monkeypa
 
 def test_ctrl_c_in_the_command_writes_the_best_so_far(run, digits, results, monkeypatch):
     def interrupt(*arguments):
+        learning.search_learned(*arguments)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(shrinking, "search_learned", interrupt)
     np.save("x.npy", digits)
     ran = run("shrink x.npy y.npy --eps 0.3")
     assert (ran.code, "interrupted" in ran.out) == (0, True)
-    np.testing.assert_array_equal(np.load("y.npy"), results["hybrid"].embedding)
+    np.testing.assert_array_equal(np.load("y.npy"), results["learned"].embedding)
     assert "of pairs of withheld rows" in run("apply y.lowdim x.npy z.npy").out
     with pytest.raises(KeyboardInterrupt):
         lowdim.shrink(digits, eps=0.3)

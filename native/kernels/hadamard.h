@@ -45,12 +45,17 @@ struct Step {
   Index n_groups;
 };
 
+template <class T>
+LOWDIM_INLINE T step_scale(Index n_groups) {
+  return T(1 / __builtin_sqrt(double(n_groups * kGroup)));
+}
+
 // Signs, scale, and every butterfly within runs of Radix groups.
 template <class T, int Radix>
 void first_pass(Step<T> step, Prefetcher& shared) {
   constexpr int kParts = kGroup / kLanes<T>, kCount = Radix * kParts;
   static constexpr std::uint16_t kNoSigns[Radix] = {};
-  const Vec<T> scale = splat(T(1 / __builtin_sqrt(double(step.n_groups * kGroup))));
+  const Vec<T> scale = splat(step_scale<T>(step.n_groups));
   Prefetcher ahead = shared;
   for (Index first = 0; first < step.n_groups; first += Radix) {
     const std::int32_t* groups = step.groups + first;
@@ -59,29 +64,31 @@ void first_pass(Step<T> step, Prefetcher& shared) {
     LOWDIM_UNROLL
     for (int i = 0; i < kCount; ++i) {
       const int g = i / kParts, lane = i % kParts * kLanes<T>;
-      v[i] = load(step.from + groups[g] + lane) * with_signs<T>(scale, signs[g] >> lane);
+      v[i] = across_lanes<T>(load(step.from + groups[g] + lane) *
+                             with_signs<T>(scale, signs[g] >> lane));
     }
     ahead.advance<(Radix * sizeof(T) + 15) / 16>();
     across_vectors(v);
     LOWDIM_UNROLL
     for (int i = 0; i < kCount; ++i) {
-      store(step.row + groups[i / kParts] + i % kParts * kLanes<T>, across_lanes<T>(v[i]));
+      store(step.row + groups[i / kParts] + i % kParts * kLanes<T>, v[i]);
     }
   }
   shared = ahead;
 }
 
-// The butterflies among Radix groups that lie `stride` apart in the table.
-template <class T, int Radix>
+// The butterflies among Radix groups that lie `stride` apart in the table. A coordinate is
+// Width values, of as many rows.
+template <class T, int Width, int Radix>
 void later_pass(Step<T> step, Index stride, Prefetcher& shared) {
   Prefetcher ahead = shared;
   for (Index first = 0; first < step.n_groups; first += stride * Radix) {
     for (Index g = first; g < first + stride; ++g) {
       T* places[Radix];
       LOWDIM_UNROLL
-      for (int i = 0; i < Radix; ++i) places[i] = step.row + step.groups[g + i * stride];
+      for (int i = 0; i < Radix; ++i) places[i] = step.row + step.groups[g + i * stride] * Width;
       ahead.advance<(Radix * sizeof(T) + 31) / 32>();
-      for (int lane = 0; lane < kGroup; lane += kLanes<T>) {
+      for (int lane = 0; lane < kGroup * Width; lane += kLanes<T>) {
         Vec<T> v[Radix];
         LOWDIM_UNROLL
         for (int i = 0; i < Radix; ++i) v[i] = load(places[i] + lane);
@@ -94,37 +101,43 @@ void later_pass(Step<T> step, Index stride, Prefetcher& shared) {
   shared = ahead;
 }
 
+// The butterflies among all groups that lie `stride` or more apart.
+template <class T, int Width>
+LOWDIM_INLINE void later_passes(Step<T> step, Index stride, Prefetcher& ahead) {
+  while (stride < step.n_groups) {
+    // Share the remaining levels evenly among as few passes as possible. A wide pass spills a few
+    // registers, which costs less than going over the row again.
+    constexpr int kMost = kLive == 16 ? 5 : 4;
+    const int left = __builtin_ctzll(step.n_groups / stride), passes = (left + kMost - 1) / kMost;
+    const int levels = (left + passes - 1) / passes;
+    if (levels == 1) later_pass<T, Width, 2>(step, stride, ahead);
+    if (levels == 2) later_pass<T, Width, 4>(step, stride, ahead);
+    if (levels == 3) later_pass<T, Width, 8>(step, stride, ahead);
+    if (levels == 4) later_pass<T, Width, 16>(step, stride, ahead);
+    if (levels == 5) later_pass<T, Width, 32>(step, stride, ahead);
+    stride <<= levels;
+  }
+}
+
 template <class T, int Radix = kLive * kLanes<T> / kGroup>
 void transform(Step<T> step, Prefetcher& ahead) {
   if constexpr (Radix > 1) {
     if (step.n_groups < Radix) return transform<T, Radix / 2>(step, ahead);
   }
   first_pass<T, Radix>(step, ahead);
-  for (Index stride = Radix; stride < step.n_groups;) {
-    // Share the remaining levels evenly among as few passes as possible. A wide pass spills a few
-    // registers, which costs less than going over the row again.
-    constexpr int kMost = kLive == 16 ? 5 : 4;
-    const int left = __builtin_ctzll(step.n_groups / stride), passes = (left + kMost - 1) / kMost;
-    const int levels = (left + passes - 1) / passes;
-    if (levels == 1) later_pass<T, 2>(step, stride, ahead);
-    if (levels == 2) later_pass<T, 4>(step, stride, ahead);
-    if (levels == 3) later_pass<T, 8>(step, stride, ahead);
-    if (levels == 4) later_pass<T, 16>(step, stride, ahead);
-    if (levels == 5) later_pass<T, 32>(step, stride, ahead);
-    stride <<= levels;
-  }
+  later_passes<T, 1>(step, Radix, ahead);
 }
 
 // Brings the last d mod 16 coordinates, which fill no group, into the group at `offset`.
-template <class T>
+template <class T, int Width = 1>
 LOWDIM_INLINE void swap_tail(T* row, Index n_features, Index offset) {
   if (offset < 0) return;
-  const Index count = n_features % kGroup;
-  T* tail = row + n_features - count;
+  const Index count = n_features % kGroup * Width;
+  T* tail = row + n_features * Width - count;
   for (Index l = 0; l < count; ++l) {
     const T held = tail[l];
-    tail[l] = row[offset + l];
-    row[offset + l] = held;
+    tail[l] = row[offset * Width + l];
+    row[offset * Width + l] = held;
   }
 }
 

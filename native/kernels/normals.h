@@ -45,10 +45,11 @@ LOWDIM_INLINE void turn(F64 u, F64& cosine, F64& sine) {
 
 template <class T>
 void normals(const Draw<T>& job, Slice slice) {
+  const RoundKeys keys(job.seed);
   constexpr int kStep = 2 * kBlocks;
   for (Index row = slice.begin; row < slice.end; ++row) {
     for (Index at = 0; at < job.out.cols; at += kStep) {
-      const Blocks blocks = philox(job.seed, job.stream, job.indices[row], at / 2);
+      const Blocks blocks = philox(keys, job.stream, job.indices[row], at / 2);
       F64 radius = -2 * logarithm(uniform(blocks.low)), x, y;
       for (int l = 0; l < kBlocks; ++l) radius[l] = __builtin_sqrt(radius[l]);
       turn(uniform(blocks.high), x, y);

@@ -12,11 +12,12 @@ namespace {
 
 template <class T>
 void rademacher(const Hashed<T>& job, Slice slice) {
+  const RoundKeys keys(job.seed);
   constexpr int kTile = kLive * kLanes<T>;
   typedef std::conditional_t<(kLanes<T> > 8), std::uint16_t, std::uint8_t> Plain;
   typedef Plain __attribute__((may_alias)) Bits;
   constexpr int kBits = 8 * sizeof(Bits);
-  const Index k = job.out.cols, n_words = (k + kSignTile - 1) / kSignTile * (kSignTile / 32);
+  const Index k = job.out.cols, n_words = sign_words(k);
   const T scale = T(1 / __builtin_sqrt(double(k)));
   auto* signs = static_cast<std::uint32_t*>(slice.scratch);
 
@@ -30,7 +31,7 @@ void rademacher(const Hashed<T>& job, Slice slice) {
       for (Index e = 0; e < count; ++e) {
         values[e] = job.in.data[first + e] * scale;
         for (Index w = 0; 32 * w < k; w += kWords) {
-          philox_words(job.seed, job.stream, job.in.indices[first + e], w, signs + e * n_words + w);
+          philox_words(keys, job.stream, job.in.indices[first + e], w, signs + e * n_words + w);
         }
       }
       for (Index at = 0; at < k; at += kTile) {

@@ -9,43 +9,69 @@
 namespace lowdim {
 namespace {
 
+// Squared distances from one row: d = norms - 2 * gram, each within
+// relative * d + slack * norms + floor of the truth.
+template <class T>
+struct Distances {
+  const T *gram, *col_norms;
+  T row_norm, relative, slack, floor;
+};
+
+template <bool MayBeOutside, class T>
+LOWDIM_INLINE std::int32_t find_bins(Distances<T> before, Distances<T> after, const Limits& limits,
+                                     Index n, std::uint8_t* __restrict pending,
+                                     std::int32_t* __restrict bins) {
+  const T least = T(limits.keep_low), most = T(limits.keep_high);
+  const T band_low = T(limits.band_low), band_high = T(limits.band_high);
+  const T underflow = least > 0 ? T(1e-37) : 0;
+  const T* __restrict x_gram = before.gram, * __restrict x_norms = before.col_norms;
+  const T* __restrict y_gram = after.gram, * __restrict y_norms = after.col_norms;
+  std::int32_t n_outside = 0;
+  // Written without branches, for the compiler to vectorise.
+  for (Index c = 0; c < n; ++c) {
+    const T x_sum = before.row_norm + x_norms[c], y_sum = after.row_norm + y_norms[c];
+    const T x = x_sum - 2 * x_gram[c], y = max(y_sum - 2 * y_gram[c], T(0));
+    const T x_error = x_sum * before.slack + before.floor + x * before.relative;
+    const T y_error = y_sum * after.slack + after.floor + y * after.relative;
+    const T x_low = x - x_error, x_high = x + x_error;
+    const T y_low = max(y - y_error, T(0)), y_high = y + y_error;
+    std::int32_t settled = pending[c] & (x_low > max(x_error, T(0))) &
+                           (y_low >= least * x_high + underflow) & (y_high <= most * x_low);
+    if constexpr (MayBeOutside) {
+      const std::int32_t inside = (y_low >= band_low * x_high) & (y_high <= band_high * x_low);
+      const std::int32_t outside = (y_high < band_low * x_low) | (y_low > band_high * x_high);
+      settled &= inside | outside;
+      n_outside += settled & outside;
+    }
+    const float ratio = float(y / x);
+    std::int32_t bits;
+    __builtin_memcpy(&bits, &ratio, sizeof bits);
+    bins[c] = settled ? bits >> kBinShift & std::int32_t(kBins - 1) : std::int32_t(kBins + 1);
+    pending[c] ^= std::uint8_t(settled);
+  }
+  return n_outside;
+}
+
+template <class T>
+void sift_row(Distances<T> before, Distances<T> after, const Limits& limits, Index n,
+              std::uint8_t* pending, std::int32_t* bins, Index* tally) {
+  if (limits.keep_low >= limits.band_low && limits.keep_high <= limits.band_high) {
+    find_bins<false>(before, after, limits, n, pending, bins);
+  } else {
+    tally[kBins] += find_bins<true>(before, after, limits, n, pending, bins);
+  }
+  _Pragma("GCC unroll 8") for (Index c = 0; c < n; ++c)++ tally[bins[c]];
+}
+
 template <class T>
 void sift(const Sift<T>& job, Slice slice) {
-  const T keep_low = T(job.keep_low), keep_high = T(job.keep_high);
-  const T band_low = T(job.band_low), band_high = T(job.band_high);
-  const T x_slack = T(job.x.slack), x_floor = T(job.x.floor);
-  const T y_slack = T(job.y.slack), y_floor = T(job.y.floor);
-  const T* __restrict x_norms = job.x.col_norms, * __restrict y_norms = job.y.col_norms;
-  const Index n = job.pending.cols;
-  auto* __restrict bins = static_cast<std::int32_t*>(slice.scratch);
-  Index* tally = job.tallies[slice.worker];
-
   for (Index row = slice.begin; row < slice.end; ++row) {
-    const T* __restrict x_gram = job.x.gram[row], * __restrict y_gram = job.y.gram[row];
-    const T x_norm = job.x.row_norms[row], y_norm = job.y.row_norms[row];
-    std::uint8_t* __restrict pending = job.pending[row];
-    std::int32_t n_outside = 0;
-    // Written without branches, for the compiler to vectorise.
-    for (Index c = 0; c < n; ++c) {
-      const T x_sum = x_norm + x_norms[c], y_sum = y_norm + y_norms[c];
-      const T x = x_sum - 2 * x_gram[c], x_error = x_sum * x_slack + x_floor;
-      const T y = y_sum - 2 * y_gram[c], y_error = y_sum * y_slack + y_floor;
-      const T low = max(y - y_error, T(0)) / (x + x_error), high = (y + y_error) / (x - x_error);
-      const std::int32_t inside = (low >= band_low) & (high <= band_high);
-      const std::int32_t outside = (high < band_low) | (low > band_high);
-      const std::int32_t settled = pending[c] & (x > 2 * x_error) & (low >= keep_low) &
-                                   (high <= keep_high) & (inside | outside);
-      const float ratio = float(max(y, T(0)) / x);
-      std::int32_t bits;
-      __builtin_memcpy(&bits, &ratio, sizeof bits);
-      bins[c] = settled ? bits >> kBinShift & std::int32_t(kBins - 1) : -1;
-      n_outside += settled & outside;
-      pending[c] ^= std::uint8_t(settled);
-    }
-    for (Index c = 0; c < n; ++c) {
-      if (bins[c] >= 0) ++tally[bins[c]];
-    }
-    tally[kBins] += n_outside;
+    auto from = [&](const Tile<T>& tile) {
+      return Distances<T>{tile.gram[row], tile.col_norms, tile.row_norms[row], 0,
+                          T(tile.slack),  T(tile.floor)};
+    };
+    sift_row(from(job.x), from(job.y), job.limits, job.pending.cols, job.pending[row],
+             static_cast<std::int32_t*>(slice.scratch), job.tallies[slice.worker]);
   }
 }
 

@@ -82,6 +82,19 @@ LOWDIM_INLINE void clear(T* to, Index count) {
   __builtin_memset(to, 0, count * sizeof(T));
 }
 
+// Hides where a vector came from, so that the compiler neither reloads, fuses nor reorders it.
+template <class V>
+LOWDIM_INLINE V in_register(V v) {
+#if defined(__x86_64__)
+  asm("" : "+v"(v));
+#elif defined(__aarch64__)
+  asm("" : "+w"(v));
+#else
+  asm("" : "+m"(v));
+#endif
+  return v;
+}
+
 template <class T>
 LOWDIM_INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};
@@ -146,6 +159,26 @@ template <int Distance>
 struct Partner {
   static constexpr int at(int l) { return l ^ Distance; }
 };
+
+// Of two vectors' runs of Distance lanes, the even ones or the odd ones, taken in turns.
+template <int Distance, bool Odd>
+struct Runs {
+  static constexpr int at(int l) {
+    return (Odd ? l | Distance : l & ~Distance) + (l & Distance ? kLanes<float> : 0);
+  }
+};
+
+template <int Distance = kLanes<float> / 2>
+LOWDIM_INLINE void transpose(Vec<float> (&v)[kLanes<float>]) {
+  LOWDIM_UNROLL
+  for (int pair = 0; pair < kLanes<float> / 2; ++pair) {
+    const int i = pair / Distance * 2 * Distance + pair % Distance;
+    const Vec<float> a = v[i], b = v[i + Distance];
+    v[i] = shuffle<Runs<Distance, false>>(a, b),
+    v[i + Distance] = shuffle<Runs<Distance, true>>(a, b);
+  }
+  if constexpr (Distance > 1) transpose<Distance / 2>(v);
+}
 
 template <class T, int Distance = kLanes<T> / 2>
 LOWDIM_INLINE T sum_lanes(Vec<T> v) {
@@ -212,6 +245,12 @@ struct Prefetcher {
     at += 64 * Lines;
   }
 };
+
+// Prefetches the word `ahead` of another, which may lie beyond the array.
+LOWDIM_INLINE void prefetch_at(const std::uint32_t* word, Index ahead) {
+  __builtin_prefetch(
+      reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(word) + 4 * ahead), 0, 2);
+}
 
 // The 64-bit products of the low halves of a's and b's lanes.
 LOWDIM_INLINE U64 multiply_halves(U64 a, U64 b) {

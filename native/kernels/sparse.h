@@ -12,6 +12,7 @@ namespace {
 
 template <class T>
 void sparse(const Hashed<T>& job, Slice slice) {
+  const RoundKeys keys(job.seed);
   const std::uint32_t k = job.out.cols, s = job.n_nonzeros, size = k / s, longer = k % s;
   const T scale = T(1 / __builtin_sqrt(double(s)));
   for (Index row = slice.begin; row < slice.end; ++row) {
@@ -22,7 +23,7 @@ void sparse(const Hashed<T>& job, Slice slice) {
       for (std::uint32_t first = 0; first < s; first += kWords) {
         std::uint32_t drawn[kWords], places[kWords];
         T terms[kWords];
-        philox_words(job.seed, job.stream, job.in.indices[e], first, drawn);
+        philox_words(keys, job.stream, job.in.indices[e], first, drawn);
         for (std::uint32_t w = 0; w < kWords; ++w) {
           const std::uint32_t block = first + w, length = size + (block < longer);
           places[w] = block * size + min(block, longer) +

@@ -76,20 +76,6 @@ LOWDIM_INLINE void unit_levels(const std::uint8_t* levels, U32 before, const U32
   for (int t = 0; t < 8; ++t) v[t] = U32(levels_of<Bits>(levels, Bytes(v[t])));
 }
 
-// Keeps the compiler from loading a vector again for each of its uses.
-LOWDIM_INLINE U32 in_register(U32 v) {
-#ifdef __x86_64__
-  asm("" : "+v"(v));
-#endif
-  return v;
-}
-
-// Prefetches the word `ahead` of another, which may lie beyond the array.
-LOWDIM_INLINE void prefetch_at(const std::uint32_t* word, Index ahead) {
-  __builtin_prefetch(
-      reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(word) + 4 * ahead), 0, 2);
-}
-
 template <int Bits>
 struct Width {
   static constexpr int bits = Bits;

@@ -149,6 +149,31 @@ def search(
     threads: int,
     /,
 ) -> tuple[int, int, int]: ...
+
+SCREEN_PANEL: int
+
+_Rounded: TypeAlias = tuple[Array, Array, Array]
+_RoundedTile: TypeAlias = tuple[_Rounded, _Rounded, int, float, float, float]
+
+def round_rows(
+    rows: Array,
+    centre: Array,
+    unit: float,
+    panel: int,
+    out: _Rounded,
+    errors: Array,
+    threads: int,
+    /,
+) -> None: ...
+def screen(
+    x: _RoundedTile,
+    y: _RoundedTile,
+    keep: tuple[float, ...],
+    band: tuple[float, ...],
+    pending: Array,
+    tallies: Array,
+    /,
+) -> None: ...
 def hash_spans(
     low: int, high: int, data: Array, starts: Array, ends: Array, out: Array, threads: int, /
 ) -> None: ...

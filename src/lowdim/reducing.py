@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -283,7 +284,9 @@ def reduce_rows(X: Rows, planned: Plan, check: Check, names: tuple[str, ...] | N
     def attempt(projection: Projection) -> Attempt:
         with progress.stage("Projecting"):
             Y = project_rows(projection, X)
-        audit = None if x is None else check.run(x, Points(Y, "Y"))
+        rotates = planned.method in ROTATIONS and planned.n_components == planned.n_features
+        isometry = partial(project_rows, projection) if rotates else None
+        audit = None if x is None else check.run(x, Points(Y, "Y"), isometry)
         return Attempt(Y, Y.dtype, audit, X.__getitem__, most_entries(X))
 
     projection, last, evidence, n_tries, notes, resolution = search(planned, check, names, attempt)

@@ -10,6 +10,8 @@ Listener: TypeAlias = Callable[[str, float | None], AbstractContextManager[Advan
 
 _listener: ContextVar[Listener | None] = ContextVar("lowdim_progress", default=None)
 
+_announcer: ContextVar[Callable[[str], None] | None] = ContextVar("lowdim_notices", default=None)
+
 
 def stage(description: str, total: float | None = None) -> AbstractContextManager[Advance]:
     """Open a stage of ``total`` units of work; call what it yields with each amount done."""
@@ -25,3 +27,18 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def announce(notice: str) -> None:
+    """Tell a user now what they would not want to learn only after a long job."""
+    if (announcer := _announcer.get()) is not None:
+        announcer(notice)
+
+
+@contextmanager
+def announcing(announcer: Callable[[str], None]) -> Iterator[None]:
+    token = _announcer.set(announcer)
+    try:
+        yield
+    finally:
+        _announcer.reset(token)

@@ -12,6 +12,7 @@ from lowdim.auditing import areas
 from lowdim.auditing.result import Audit, share_bound, summarise
 from lowdim.auditing.sampling import distinct, near_pairs, uniform_subsets
 from lowdim.auditing.scan import exact_ratios, scan_all, scan_work
+from lowdim.auditing.screening import Isometry
 from lowdim.auditing.tally import Tally
 from lowdim.distances.points import Points
 
@@ -60,9 +61,12 @@ class Check(NamedTuple):
         checks.fits_in_memory(f"a sample of {count:,}", 128 * count, "check 'all' instead")
         return count
 
-    def run(self, x: Points, y: Points) -> Audit:
+    def run(self, x: Points, y: Points, isometry: Isometry | None = None) -> Audit:
+        """If Y is X rotated and rounded, the rotation makes a check of all pairs quicker."""
         measure = _MEASURES[self.preserve]
         count = self.sample_size(x.n, x.cost() + y.cost())
+        if count is None and self.preserve == "distances":
+            return self.summarise(x, y, scan_all(x, y, self.tally(), isometry))
         if count is None:
             return self.summarise(x, y, measure.scan(x, y, self.tally()))
         uniform = uniform_subsets(x.n, measure.arity, count, self.seed)

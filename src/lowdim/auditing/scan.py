@@ -1,19 +1,23 @@
 """The scan of all pairs that every job shares.
 
-Each tile is sifted in float32. Pairs that this leaves in doubt (near an extreme, near an edge of
-the band, or lost to cancellation) are sifted again, more finely, if they crowd together, and
-otherwise computed exactly. So counts and extremes are exact, at nearly the cost of one product.
+Each tile is sifted in integers or in float32. Pairs that this leaves in doubt (near an extreme or
+an edge of the band, or lost to cancellation) are sifted again, more finely, if they crowd together,
+and otherwise computed exactly. So counts and extremes are exact, at about the cost of one product.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from lowdim import _native
 from lowdim._core import progress, threads
 from lowdim._core.rows import Array
-from lowdim.auditing.tally import Tally
+from lowdim.auditing.screening import Isometry, screen_for
+from lowdim.auditing.tally import Tally, bins_of
 from lowdim.distances.points import Points
+from lowdim.distances.rounded import RoundedTile
 from lowdim.distances.tiles import Tile, pairs_in, tile_pairs
 
 ROUNDING = 256  # Units in the last place by which the images of equal rows may differ.
@@ -22,6 +26,8 @@ _CROWDED = 32  # One exact pair costs about as much as this many in a tile.
 _SMALLEST_TILE = 2**16  # Setting a tile up costs about as much as this many of its pairs.
 _PAIR_OVERHEAD = 200  # Sifting a pair takes as long as this many multiply-adds.
 _CROWD_PAIRS = 8  # A row with this many doubtful pairs belongs to a crowd.
+_FUTILE_SHARE = 0.5  # Of a tile. If more needs a finer filter, the first was not worth its time.
+_FLOAT_TYPES = (np.float32, np.float64)  # The filters of levels 1 and 2; that of 0 is the screen.
 
 
 def scan_work(n_points: int, pair_cost: float) -> float:
@@ -47,73 +53,132 @@ def exact_ratios(x: Points, y: Points, pairs: Array) -> Array:
     return ratios
 
 
-def scan_all(x: Points, y: Points, tally: Tally) -> Tally:
-    """Add every pair to ``tally``."""
-    scan = Scan(x, y, tally)
+def scan_all(x: Points, y: Points, tally: Tally, isometry: Isometry | None = None) -> Tally:
+    """Add every pair to ``tally``. ``isometry`` is as in `screen_for`."""
+    scan = Scan(x, y, tally, isometry)
     with progress.stage("Checking all pairs", math.comb(x.n, 2)) as advance:
         for rows, cols in tile_pairs(x.n):
             advance(scan.add_tile(rows, cols))
     return scan.finish()
 
 
+class _Sieve:
+    """Settles pairs by a kernel, and holds their counts until `flush`.
+
+    The kernel's ratio times ``2**shift`` is 1 + ``factor``·(r - 1), for the true ratio r.
+    """
+
+    def __init__(
+        self, kernel: Callable[..., None], tally: Tally, shift: int, factor: float
+    ) -> None:
+        self._kernel, self._tally, self._shift, self._factor = kernel, tally, shift, factor
+        self._counts: Array | None = None
+
+    def sift(self, x: Tile | RoundedTile, y: Tile | RoundedTile, pending: Array) -> None:
+        low, high = self._tally.entry_limits()
+        limits = np.array([(low * (1 - _TIE), high * (1 + _TIE)), self._tally.band])
+        with np.errstate(over="ignore"):
+            limits = limits if self._factor == 1 else 1 + self._factor * (limits - 1)
+            keep, band = (tuple(pair) for pair in np.ldexp(limits, -self._shift).tolist())
+        if self._counts is None:
+            self._counts = np.zeros((threads.count(), _native.N_BINS + 8), np.int64)
+        self._kernel(x, y, keep, band, pending, self._counts)
+
+    def flush(self) -> None:
+        if self._counts is None:
+            return
+        totals, self._counts = self._counts.sum(axis=0), None
+        used = np.flatnonzero(totals[: _native.N_BINS])
+        ratios = (used << _native.BIN_SHIFT).astype(np.int32).view(np.float32).astype(np.float64)
+        with np.errstate(over="ignore"):
+            ratios = np.ldexp(ratios, self._shift)
+        if self._factor != 1:
+            ratios = bins_of(1 + (ratios - 1) / self._factor)
+        self._tally.add_bins(ratios, totals[used])
+        self._tally.n_checked += int(totals[used].sum())
+        self._tally.n_outside += int(totals[_native.N_BINS])
+
+
 class Scan:
     """Adds tiles of pairs to a tally. Call `finish` before reading it."""
 
-    def __init__(self, x: Points, y: Points, tally: Tally) -> None:
+    def __init__(
+        self, x: Points, y: Points, tally: Tally, isometry: Isometry | None = None
+    ) -> None:
         self._x, self._y, self._tally = x, y, tally
-        # A tile's ratio times 2**shift is the true one.
-        self._shift = 2 * (y.exponent - x.exponent)
-        self._tallies = np.zeros((threads.count(), _native.N_BINS + 8), np.int64)
+        self._screen = screen_for(x, y, isometry)
+        self._floats = _Sieve(_native.sift, tally, 2 * (y.exponent - x.exponent), 1)
+        self._integers = self._floats
+        if self._screen is not None:
+            self._integers = _Sieve(_native.screen, tally, self._screen.shift, self._screen.factor)
         self._n_seen = 0
+        # A first filter that leaves most pairs in doubt gives way to the next, for ever longer.
+        self._coarsest = self._level = int(self._screen is None)
+        self._patience, self._tiles_to_wait = 1, 0
 
     def add_tile(self, rows: slice, cols: slice) -> int:
         """Add the pairs of two runs of rows that are equal or disjoint; return how many."""
         pending = pairs_in(rows, cols)
-        n_pairs = int(np.count_nonzero(pending))
-        x, y = self._x.tile(rows, cols), self._y.tile(rows, cols)
         i, j = np.arange(rows.start, rows.stop), np.arange(cols.start, cols.stop)
-        start = 0
+        n_pairs = math.comb(len(i), 2) if rows == cols else pending.size
+        tiles: tuple[Any, Any]
+        if self._level == 0 and self._screen is not None:
+            sieve, tiles = self._integers, self._screen.tiles(rows, cols)
+        else:
+            dtype = _FLOAT_TYPES[self._level - 1]
+            sieve, tiles = (
+                self._floats,
+                (self._x.tile(rows, cols, dtype), self._y.tile(rows, cols, dtype)),
+            )
+        start = n_again = 0
         while start < len(i):
             # Early strips are short: until the extremes have settled, many pairs might be one.
             strip = slice(start, start + 1 + max(self._tally.keep, self._n_seen) // len(j))
-            self._n_seen += int(np.count_nonzero(pending[strip]))
-            self._sift(x.strip(strip), y.strip(strip), pending[strip])
-            self._refine(i[strip], j, pending[strip])
+            self._n_seen += len(i[strip]) * n_pairs // len(i)
+            sieve.sift(tiles[0].strip(strip), tiles[1].strip(strip), pending[strip])
+            n_again += self._refine(i[strip], j, pending[strip])
             start = strip.stop
+        self._choose_level(n_again > _FUTILE_SHARE * pending.size)
         return n_pairs
 
     def finish(self) -> Tally:
-        totals = self._tallies.sum(axis=0)
-        self._tallies.fill(0)
-        used = np.flatnonzero(totals[: _native.N_BINS])
-        ratios = (used << _native.BIN_SHIFT).astype(np.int32).view(np.float32).astype(np.float64)
-        with np.errstate(over="ignore"):
-            self._tally.add_bins(np.ldexp(ratios, self._shift), totals[used])
-        self._tally.n_checked += int(totals[used].sum())
-        self._tally.n_outside += int(totals[_native.N_BINS])
+        self._floats.flush()
+        self._integers.flush()
         return self._tally
 
-    def _sift(self, x: Tile, y: Tile, pending: Array) -> None:
-        low, high = self._tally.entry_limits()
-        limits = [(low * (1 - _TIE), high * (1 + _TIE)), self._tally.band]
-        with np.errstate(over="ignore"):
-            keep, band = (tuple(pair) for pair in np.ldexp(limits, -self._shift).tolist())
-        _native.sift(x, y, keep, band, pending, self._tallies)
+    def _choose_level(self, futile: bool) -> None:
+        if futile:
+            self._level, self._patience = self._level + 1, 2 * self._patience
+            self._tiles_to_wait = self._patience
+        elif self._level > self._coarsest:
+            self._tiles_to_wait -= 1
+            self._level -= self._tiles_to_wait <= 0
 
-    def _refine(self, i: Array, j: Array, pending: Array) -> None:
-        a, b = np.divmod(np.flatnonzero(pending.view(bool)), len(j))
+    def _refine(self, i: Array, j: Array, pending: Array) -> int:
+        """Settle what is pending. Returns the size of the first finer tile that it took."""
+        flags, n_again = pending.view(bool), 0
+        count = int(np.count_nonzero(flags))
         # A crowd of doubtful pairs is usually one tight cluster, which its own centre resolves.
-        for dtype in (np.float32, np.float64):
-            rows = np.flatnonzero(np.bincount(a, minlength=len(i)) >= _CROWD_PAIRS)
-            cols = np.flatnonzero(np.bincount(b, minlength=len(j)) >= _CROWD_PAIRS)
-            crowd = np.ascontiguousarray(pending[np.ix_(rows, cols)])
-            if np.count_nonzero(crowd) * _CROWDED <= max(crowd.size, _SMALLEST_TILE):
+        for dtype in _FLOAT_TYPES[self._level == 2 :]:
+            if count * _CROWDED <= _SMALLEST_TILE:
+                break
+            rows = np.flatnonzero(pending.sum(axis=1, dtype=np.uint16) >= _CROWD_PAIRS)
+            cols = np.flatnonzero(pending.sum(axis=0, dtype=np.uint16) >= _CROWD_PAIRS)
+            if count * _CROWDED <= len(rows) * len(cols):
+                break
+            crowd = pending.take(rows, axis=0).take(cols, axis=1)
+            if (before := int(np.count_nonzero(crowd))) * _CROWDED <= max(
+                crowd.size, _SMALLEST_TILE
+            ):
                 break
             x, y = (p.tile(i[rows], j[cols], dtype) for p in (self._x, self._y))
-            self._sift(x, y, crowd)
+            self._floats.sift(x, y, crowd)
             pending[np.ix_(rows, cols)] = crowd
-            left = pending[a, b].view(bool)
-            a, b = a[left], b[left]
+            count -= before - int(np.count_nonzero(crowd))
+            is_finer = _FLOAT_TYPES.index(dtype) >= self._level
+            n_again = n_again or crowd.size * is_finer
+        a, b = np.divmod(np.flatnonzero(flags), len(j)) if count else (i[:0], j[:0])
         for start in range(0, len(a), 2**20):
             pairs = np.column_stack([i[a[start : start + 2**20]], j[b[start : start + 2**20]]])
             self._tally.add(pairs, exact_ratios(self._x, self._y, pairs))
+        return n_again

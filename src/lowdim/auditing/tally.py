@@ -12,6 +12,10 @@ FEW = 10  # The worst pairs that an audit lists.
 BIN_BITS = 23 - _native.BIN_SHIFT  # A bin is a ratio cut to this many bits after the leading one.
 
 
+def bins_of(ratios: Array) -> Array:
+    return (ratios.view(np.int64) >> (52 - BIN_BITS) << (52 - BIN_BITS)).view(np.float64)
+
+
 @dataclass
 class Tally:
     """Counts, a fine histogram, and the ``keep`` least and greatest ratios with their rows."""
@@ -44,8 +48,7 @@ class Tally:
         self.n_outside += int(((ratios < self.band[0]) | (ratios > self.band[1])).sum())
         self._keep(rows, ratios)
         if binned:
-            bits = ratios[np.isfinite(ratios)].view(np.int64) >> (52 - BIN_BITS) << (52 - BIN_BITS)
-            self.add_bins(*np.unique(bits.view(np.float64), return_counts=True))
+            self.add_bins(*np.unique(bins_of(ratios[np.isfinite(ratios)]), return_counts=True))
 
     def add_bins(self, bins: Array, counts: Array) -> None:
         self.bins, place = np.unique(np.concatenate([self.bins, bins]), return_inverse=True)

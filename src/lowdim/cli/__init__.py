@@ -79,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # As an exception, a polite kill unwinds the stack and so removes temporary files.
     before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
-        with console.progress_bars():
+        with console.showing_progress():
             app(words, prog_name="lowdim")
     except GuaranteeError as error:
         _fail(str(error), 1)

@@ -4,7 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 from lowdim._core import progress
@@ -29,8 +29,14 @@ def show(result: Any, as_json: bool) -> None:
         say([str(result)], sys.stdout)
 
 
-def progress_bars() -> AbstractContextManager[None]:
-    return progress.listening(_bar if sys.stderr.isatty() else None)
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Bars on a terminal, and notices on standard error wherever that goes."""
+    with (
+        progress.listening(_bar if sys.stderr.isatty() else None),
+        progress.announcing(lambda notice: say([f"lowdim: {notice}"], sys.stderr)),
+    ):
+        yield
 
 
 @contextmanager

@@ -31,8 +31,16 @@ _PAIRS_A_HASH = 16  # Hashing a row costs about as much as this many exact dista
 _SPARSE_COST = 40  # A multiply-add of a sparse product takes as long as this many in BLAS.
 
 
+def local_centre(X: Array, rows: Array, dtype: DTypeLike) -> Array:
+    """A median of some of these rows, so that neither clusters nor outliers spoil it."""
+    sample = packed(X[rows[:: -(-len(rows) // _CENTRE_SAMPLE)]], dtype)
+    return np.asarray(np.sort(sample, axis=0)[len(sample) // 2])
+
+
 class Points:
     """Finite rows, dense or sparse. Tiles are in units of ``2**exponent``, so cannot overflow."""
+
+    keeps_tiles = False  # Whether a tile that is asked for again costs nothing.
 
     def __init__(self, X: Rows, name: str = "X") -> None:
         self.n = int(X.shape[0])
@@ -139,8 +147,6 @@ class Points:
             np.arange(*s.indices(p.n)) if isinstance(s, slice) else s
             for p, s in ((self, rows), (to, cols))
         )
-        # The centre is local, and a median, so that neither clusters nor outliers spoil it.
-        sample = j[:: -(-len(j) // _CENTRE_SAMPLE)]
         same = to is self and np.array_equal(i, j)
         gram, norms = np.empty((len(i), len(j)), dtype), (np.zeros(len(i)), np.zeros(len(j)))
         parts = [(slice(None), slice(None))]
@@ -149,7 +155,7 @@ class Points:
             parts = list(tile_pairs(len(i), _DIAGONAL_PART))
         for start in range(0, d, _FEATURE_RUN):
             run = slice(start, start + _FEATURE_RUN)
-            middle = np.sort(packed(to.X[sample, run], to.dtype), axis=0)[len(sample) // 2]
+            middle = local_centre(to.X[:, run], j, to.dtype)
             if self.dtype != to.dtype:  # Both types must hold the very same centre.
                 middle = np.clip(middle, -1e38, 1e38).astype(np.float32)
             a = self._centred(self.X[rows, run], middle, norms[0], dtype)

@@ -1,5 +1,7 @@
 """`reduce` and `shrink` from one file to another, with the saved map and a report beside it."""
 
+import os
+import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -108,6 +110,8 @@ def reduce(
         )
         check = reducing.check_for(planned, verify, seed)
         neighbors = reducing.neighbor_check(n_neighbors, source.n_rows, seed)
+        if n_components is None and planned.n_components >= source.n_features:
+            progress.announce(_saves_nothing(input, planned, source.sparse))
         result, held = _reduce(source, target, planned, check, neighbors, client)
         if neighbors is not None and result.recall is None:
             rows = FileRows(source, workspace)
@@ -173,6 +177,20 @@ def shrink(
         check = reducing.check_for(result.plan, "all", seed)
         result = _write(source, target, whole, result, check)
         return extras.finish(source, _measured(result, whole, neighbors, seed), whole)
+
+
+def _saves_nothing(input: PathLike, planned: Plan, sparse: bool) -> str:
+    name = shlex.quote(os.fspath(input))
+    instead = f"`lowdim compare {name}` shows what each way of making them smaller would cost"
+    if not sparse and planned.preserve == "distances":
+        flags = f"--eps {planned.eps:g}" + " --no-squared" * (not planned.squared)
+        instead = (
+            f"`lowdim compress {name} OUT.lowdim {flags}` keeps it in fewer bytes, and {instead}"
+        )
+    return (
+        f"this will save nothing: eps = {planned.eps:g} among {planned.n_points:,} rows needs all "
+        f"{planned.n_components:,} dimensions. {instead}"
+    )
 
 
 class _Extras:

@@ -1,7 +1,7 @@
 """Search for the least dimension at which a linear map keeps every pair of given rows.
 
 `shrink` starts from the map of `reduce`, and a `state.State` holds the best map verified so far.
-`random_search` probes random and hybrid maps, in the coordinates that `spaces` provides. Then
+`random_search` probes random and hybrid maps, in the coordinates that `spaces` provides.
 `learning` alternates scans of all pairs with `fitting`, which takes `lbfgs` steps on the worst.
 """
 
@@ -10,7 +10,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from lowdim._core import checks, progress
+from lowdim._core import checks
 from lowdim._core.frames import column_names
 from lowdim._core.rows import Rows, as_rows, is_sparse
 from lowdim.auditing.scan import scan_work
@@ -18,12 +18,13 @@ from lowdim.distances.points import Points
 from lowdim.projections import projection
 from lowdim.reducing import Reduction, check_for, neighbor_check, plan_for, reduce_rows, with_recall
 from lowdim.shrinking.learning import search_learned
-from lowdim.shrinking.random_search import search_hybrid, search_random
+from lowdim.shrinking.random_search import best_share, search_hybrid, search_random
 from lowdim.shrinking.spaces import space_for
 from lowdim.shrinking.state import OutOfTimeError, State
 
 STRATEGIES = ("random", "hybrid", "learned")
 MOST_WORK = 1e13  # Multiply-adds for one check of all pairs. A search makes some twenty.
+_CANNOT_WIN = 1.25  # A spread of the best hybrid map, over what eps allows, that no seed will mend.
 
 
 def shrink(
@@ -48,7 +49,7 @@ def shrink(
     eps : float
         Every ratio of distances, after over before, is to lie within 1 ± eps.
     strategy : {"learned", "hybrid", "random"}
-        Each runs the simpler ones first, so never returns more dimensions than they would.
+        Each also runs the simpler ones, unless a sample shows that they would need more dimensions.
     time_limit : float, optional
         Seconds after which the best map so far is returned. The first map is always checked in
         full, and a step under way is finished. Without a limit the search ends by itself, with the
@@ -131,17 +132,19 @@ def _search(state: State, strategy: str) -> None:
     if not state.best.audit.n_pairs:  # All rows are the same, so any map will do.
         state.verify(projection(state.X.shape[1], 1, method="rademacher", seed=state.seed), None)
         return
-    search_random(state)
     if strategy == "random":
+        search_random(state)
         return
-    with progress.stage("Finding principal directions"):
-        state.spend(0)
-        space = space_for(state)
-        exact = space.exact()
+    space = space_for(state, state.n_train)
+    exact = space.exact()
     if exact is not None and exact.size:
         trained = space.hybrid(exact.shape[1], len(space.energies), state.seed)
         holdout = state.holdout(state.trial(space.lift(trained, "hybrid")))
         state.verify(space.lift(exact, "hybrid"), holdout)
-    search_hybrid(state, space)
+    by_rank = state.k
     if strategy == "learned":
         search_learned(state, space)
+        # The simpler strategies need full scans, so they get those only if they could win.
+        if state.k == 1 or best_share(state, space, state.k - 1)[1] > _CANNOT_WIN:
+            return
+    search_hybrid(state, space, min(by_rank, search_random(state)))

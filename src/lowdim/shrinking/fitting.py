@@ -17,10 +17,11 @@ from lowdim.shrinking.lbfgs import Lbfgs
 from lowdim.shrinking.spaces import Space
 from lowdim.shrinking.state import State
 
-_AIM = 0.85  # The share of the band's width that the loss aims for,
-_ENOUGH = 0.96  # and that ends a fit.
+_AIM = 0.8  # The share of the band's width that the loss aims for,
+_ENOUGH = 0.98  # and that ends a fit.
 _POOL_ROUNDS = 4  # The pool holds as many pairs as this many scans find; the safest leave it.
 _MOST_STEPS = 40  # Gradient steps between two scans.
+_MANY, _FALL = 2000, 0.005  # With more pairs outside, a fit ends at this share of its first loss.
 _HISTORY = 6  # Steps that L-BFGS remembers.
 
 
@@ -53,10 +54,16 @@ def narrowed(band: tuple[float, float], share: float) -> tuple[float, float]:
     return 1 - share * (1 - band[0]), 1 + share * (band[1] - 1)
 
 
+def pool_ratios(Y: Array, i: Array, j: Array, squares: Array) -> Array:
+    values, exponents = exact_squares(Y, Y, i, j)
+    return np.asarray((np.ldexp(values, exponents) if exponents.any() else values) / squares)
+
+
 def fit(state: State, space: Space, weights: Array, pool: Pool) -> tuple[Array, Pool, float]:
-    """Return better weights, the pairs still worth watching, and the share of them outside."""
-    rows, places = np.unique(np.divmod(pool.codes, state.x.n), return_inverse=True)
-    i, j = places.reshape(2, -1)
+    """Return better weights, the pairs still worth watching, and the share that it failed on."""
+    ends = np.array(np.divmod(pool.codes, state.x.n))
+    used = np.bincount(ends.ravel(), minlength=state.x.n) > 0
+    rows, (i, j) = np.flatnonzero(used), (np.cumsum(used) - 1)[ends]
     features = space.features[rows]
     transposed = features.T.tocsr() if state.x.sparse else features.T
     step_work = weights.shape[1] * (
@@ -65,7 +72,7 @@ def fit(state: State, space: Space, weights: Array, pool: Pool) -> tuple[Array, 
     step_work += 2000.0 * weights.size
 
     def measure(Y: Array) -> tuple[Array, Array, float]:
-        ratios = np.ldexp(*exact_squares(Y, Y, i, j)) / pool.squares
+        ratios = pool_ratios(Y, i, j, pool.squares)
         excess = ratios - np.clip(ratios, *narrowed(state.band, _AIM))
         return ratios, excess, float(np.square(excess).sum()) / 4
 
@@ -73,16 +80,18 @@ def fit(state: State, space: Space, weights: Array, pool: Pool) -> tuple[Array, 
         return np.asarray(ratios != np.clip(ratios, *narrowed(state.band, share)))
 
     def gradient_at(Y: Array, excess: Array) -> Array:
-        at = np.flatnonzero(excess)
-        pulls = _laplacian(i[at], j[at], excess[at] / pool.squares[at], len(Y))
-        return multiply(transposed, multiply(pulls, Y))
+        at = np.flatnonzero(excess != 0)
+        pulls = _times_laplacian(i[at], j[at], excess[at] / pool.squares[at], Y)
+        return multiply(transposed, pulls)
 
     Y = multiply(features, weights)
     ratios, excess, loss = measure(Y)
     gradient = gradient_at(Y, excess)
     lbfgs = Lbfgs(_scales(features, i, j, pool.squares), _HISTORY)
+    many, enough_loss = np.count_nonzero(outside(ratios, 1)) > _MANY, _FALL * loss
     for _ in range(_MOST_STEPS):
-        if not outside(ratios, _ENOUGH).any():
+        # While many pairs are outside, a scan for more of them pays better than further steps.
+        if not outside(ratios, _ENOUGH).any() or (many and loss < enough_loss):
             break
         state.spend(step_work)
         step = lbfgs.direction(gradient, loss)
@@ -104,15 +113,16 @@ def fit(state: State, space: Space, weights: Array, pool: Pool) -> tuple[Array, 
     return (
         weights,
         Pool(pool.codes[watched], pool.squares[watched]),
-        float(outside(ratios, 1).mean()),
+        0.0 if many and loss < enough_loss else float(outside(ratios, 1).mean()),
     )
 
 
-def _laplacian(i: Array, j: Array, weights: Array, n: int) -> Rows:
-    places = (np.concatenate([i, j, i, j]), np.concatenate([i, j, j, i]))
-    return sparse.csr_array(
-        (np.concatenate([weights, weights, -weights, -weights]), places), (n, n)
-    )
+def _times_laplacian(i: Array, j: Array, weights: Array, Y: Array) -> Array:
+    """L·Y, for the graph with these weighted edges, whose first ends ``i`` rise."""
+    n, weights = len(Y), weights.astype(Y.dtype)
+    edges = sparse.csr_array((weights, j, np.searchsorted(i, np.arange(n + 1))), (n, n))
+    degrees = np.bincount(i, weights, n) + np.bincount(j, weights, n)
+    return np.asarray(degrees.astype(Y.dtype)[:, np.newaxis] * Y - edges @ Y - edges.T @ Y)
 
 
 def _scales(features: Rows, i: Array, j: Array, squares: Array) -> Array:

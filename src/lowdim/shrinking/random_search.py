@@ -3,23 +3,26 @@
 Only the quotient of the extreme ratios matters, because a factor then centres them in the band.
 Hybrid keeps leading principal directions exactly and projects the rest at random, which is the
 idea of ADAGIO (Błasiok and Tsourakakis, 2016).
+
+A search runs on the training rows alone, and its map is measured on the withheld ones. If those
+break it, a second search on all rows starts from its dimension.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lowdim._core import randomness
 from lowdim._core.sparse import multiply
-from lowdim.auditing.result import Audit
 from lowdim.auditing.tally import Tally
 from lowdim.distances.points import Points
 from lowdim.projections import projection
 from lowdim.projections.base import Projection, adjusted
-from lowdim.shrinking.spaces import Space
-from lowdim.shrinking.state import State
+from lowdim.shrinking.spaces import Space, space_for
+from lowdim.shrinking.state import State, Trial
 
 _BUDGET = 6e12  # Multiply-adds for the scans of one strategy.
 _FEWEST_PROBES, _MOST_PROBES = 3, 24
@@ -27,73 +30,105 @@ _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9, 1.0)  # Of a hybrid's dimensions that are pr
 # The first dimension that each strategy probes, as a share of the best so far.
 _FIRST_RANDOM, _FIRST_HYBRID = 0.88, 0.6
 _SPLIT_ROWS = 2000  # Rows on which those shares are compared.
+_HOPELESS_SPREAD = 1.1  # Of what eps allows. A probe's scan ends there.
 
 
-def search_random(state: State) -> None:
-    d, method = state.X.shape[1], state.best.plan.method
-    _search_dimensions(
-        state, lambda k, seed: projection(d, k, method=method, seed=seed), _FIRST_RANDOM
-    )
-
-
-def search_hybrid(state: State, space: Space) -> None:
-    shares: dict[int, float] = {}
-
-    def draw(k: int, seed: int) -> Projection:
-        step = round(3 * math.log2(k))  # Dimensions within a quarter of each other share a split.
-        if step not in shares:
-            shares[step] = best_share(state, space, k)
-        return space.lift(space.hybrid(k, round(shares[step] * k), seed), "hybrid")
-
-    _search_dimensions(state, draw, _FIRST_HYBRID)
-
-
-def best_share(state: State, space: Space, k: int) -> float:
-    """The share of ``k`` to spend on principal directions, judged on some training rows."""
-    n = min(state.n_train, _SPLIT_ROWS)
-    tallies = []
-    for share in _SHARES:
-        state.spend(n * k * float(n + space.features.shape[1]))
-        y = Points(multiply(space.features[:n], space.hybrid(k, round(share * k), state.seed)))
-        tallies.append(state.scan_first(y))
-    return _SHARES[int(np.argmin([_spread(tally) for tally in tallies]))]
+Draw: TypeAlias = Callable[[int, int], Projection]  # From a dimension and a seed.
 
 
 class _Passed(NamedTuple):
-    projection: Projection
-    holdout: Audit | None
+    trial: Trial
+    tally: Tally
 
 
-def _search_dimensions(
-    state: State, draw: Callable[[int, int], Projection], first_share: float
-) -> None:
-    """Probe dimensions on the training rows, then confirm the least on all rows."""
-    allowed = math.log(state.band[1] / state.band[0])
-    n_probes = int(np.clip(_BUDGET / (state.scan_work(state.k) or 1), _FEWEST_PROBES, _MOST_PROBES))
+def search_random(state: State) -> int:
+    """Returns the least dimension that it verified, or that of the first map."""
+    d, method = state.X.shape[1], state.best.plan.method
+
+    def draw(k: int, seed: int) -> Projection:
+        return projection(d, k, method=method, seed=seed)
+
+    return _search(state, draw, lambda: draw, state.first_k, _FIRST_RANDOM)
+
+
+def search_hybrid(state: State, space: Space, to_beat: int) -> None:
+    shares: dict[int, float] = {}
+
+    def drawing_in(own: Space) -> Draw:
+        def draw(k: int, seed: int) -> Projection:
+            step = round(3 * math.log2(k))  # Dimensions within a quarter share a split.
+            if step not in shares:
+                shares[step] = best_share(state, space, k)[0]
+            return own.lift(own.hybrid(k, round(shares[step] * k), seed), "hybrid")
+
+        return draw
+
+    def on_all_rows() -> Draw:
+        return drawing_in(space if space.n_fitted == state.x.n else space_for(state, state.x.n))
+
+    _search(state, drawing_in(space), on_all_rows, to_beat, _FIRST_HYBRID)
+
+
+def best_share(state: State, space: Space, k: int) -> tuple[float, float]:
+    """The share of ``k`` to spend on principal directions, judged on some training rows.
+
+    With it comes the spread of their ratios, as a share of what eps allows.
+    """
+    n = min(state.n_train, _SPLIT_ROWS)
+
+    @cache
+    def spread_at(place: int) -> float:
+        state.spend(n * k * float(n + space.features.shape[1]))
+        weights = space.hybrid(k, round(_SHARES[place] * k), state.seed)
+        return _spread(state, state.scan_first(Points(multiply(space.features[:n], weights))))
+
+    best = len(_SHARES) // 2
+    for step in (1, -1):
+        while 0 <= best + step < len(_SHARES) and spread_at(best + step) < spread_at(best):
+            best += step
+    return _SHARES[best], spread_at(best)
+
+
+def _search(
+    state: State, draw: Draw, on_all_rows: Callable[[], Draw], to_beat: int, first_share: float
+) -> int:
+    passed = _probe(state, draw, to_beat, int(first_share * to_beat), withheld=False)
+    if not passed:
+        return to_beat
+    trial, tally = passed[-1]
+    holdout = state.holdout(trial, _gain(state, tally))
+    state.scan(trial, tally, training=False)
+    if _spread(state, tally) < 1:
+        passed = passed[-1:]
+    elif state.n_train < state.x.n:
+        passed = _probe(state, on_all_rows(), to_beat, trial.projection.n_components, withheld=True)
+    for trial, tally in reversed(passed):
+        if state.verify(adjusted(trial.projection, gain=_gain(state, tally)), holdout):
+            return trial.projection.n_components
+    return to_beat
+
+
+def _probe(state: State, draw: Draw, least: int, k: int, *, withheld: bool) -> list[_Passed]:
+    """Try dimensions below ``least``, from ``k``. Returns the last two maps that passed."""
+    n_probes = int(np.clip(_BUDGET / (state.scan_work(least) or 1), _FEWEST_PROBES, _MOST_PROBES))
     spreads: dict[int, float] = {}
     passed: list[_Passed] = []
-    least, k = state.k, max(1, int(first_share * state.k))
+    k = max(1, k)
     for probe in range(n_probes):
         if k >= least:
             break
         trial = state.trial(draw(k, randomness.next_seed(state.seed, probe)))
-        tally = state.scan(trial, Tally(state.band), withheld=False)
-        spreads[k] = min(spreads.get(k, math.inf), _spread(tally) / allowed)
+        tally = state.scan(
+            trial,
+            Tally(state.band),
+            withheld=withheld,
+            give_up=lambda so_far: _spread(state, so_far) > _HOPELESS_SPREAD,
+        )
+        spreads[k] = min(spreads.get(k, math.inf), _spread(state, tally))
         if spreads[k] < 1:
-            least = k
-            holdout = state.holdout(trial, _gain(state, tally))
-            if _spread(state.scan(trial, tally, training=False)) < allowed:
-                passed.append(
-                    _Passed(adjusted(trial.projection, gain=_gain(state, tally)), holdout)
-                )
-                del passed[:-2]
-            else:  # The last stage has refused it, so a little more is needed.
-                least = passed[-1].projection.n_components if passed else state.k
-                spreads[k] = _spread(tally) / allowed
+            least, passed = k, [*passed[-1:], _Passed(trial, tally)]
         k = _next_dimension(spreads, least, state.X.shape[1])
-    for candidate, holdout in reversed(passed):
-        if state.verify(candidate, holdout):
-            return
+    return passed
 
 
 def _next_dimension(spreads: dict[int, float], least: int, d: int) -> int:
@@ -112,12 +147,13 @@ def _next_dimension(spreads: dict[int, float], least: int, d: int) -> int:
     return max(1, min(least - 1, max(failed + 1, round(guess))))
 
 
-def _spread(tally: Tally) -> float:
-    """The logarithm of the greatest ratio over the least."""
+def _spread(state: State, tally: Tally) -> float:
+    """The logarithm of the greatest ratio over the least, as a share of what eps allows."""
     if not tally.ratios.size:
         return 0.0
     low, high = tally.ratios[[0, -1]]
-    return math.log(high / low) + 1e-5 if low > 0 else math.inf  # Rescaling will round again.
+    spread = math.log(high / low) + 1e-5 if low > 0 else math.inf  # Rescaling will round again.
+    return spread / math.log(state.band[1] / state.band[0])
 
 
 def _gain(state: State, tally: Tally) -> float:

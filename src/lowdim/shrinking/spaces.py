@@ -7,45 +7,56 @@ rows keep their own coordinates.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
+from lowdim._core import progress
 from lowdim._core.rows import Array, Rows, packed, row_blocks
 from lowdim._core.sparse import multiply
 from lowdim.distances.principal import leading_eigenpairs, principal_directions
 from lowdim.projections import projection
+from lowdim.projections.columns import images_of
 from lowdim.projections.fitted import Fitted
+from lowdim.projections.rademacher import Rademacher
 from lowdim.shrinking.state import State
 
 _LARGEST_EIGENPROBLEM = 6000  # Rows of a Gram matrix that is decomposed in full.
 
 
 class Space:
-    """Centred, scaled features; and ``energies``, the training rows' principal sums of squares."""
+    """Centred, scaled features of all rows, of which the first ``n_fitted`` alone shape a map.
+
+    ``energies`` has those rows' principal sums of squares.
+    """
 
     features: Rows
     energies: Array
 
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, state: State, n_fitted: int) -> None:
+        self._state, self.n_fitted = state, n_fitted
 
     def hybrid(self, k: int, n_exact: int, seed: int) -> Array:
         """Weights that keep ``n_exact`` principal directions, and project the rest at random."""
         raise NotImplementedError
+
+    def blinded(self, weights: Array) -> Array:
+        """These weights, changed in place to treat the other rows just as they would new ones."""
+        return weights
 
     def lift(self, weights: Array, method: str) -> Fitted:
         """The projection of the original rows that these weights stand for."""
         raise NotImplementedError
 
     def exact(self) -> Array | None:
-        """Weights that keep the span of all rows, if it has fewer dimensions than the best map."""
+        """Weights that keep the span of all rows, if it has fewer dimensions than the first map."""
         raise NotImplementedError
 
     def _centred(self, dtype: np.dtype[np.generic]) -> Array:
         x = self._state.x
         out = np.empty(x.X.shape, dtype)
         unit = 2.0**-x.exponent
-        training = x.X[: self._state.n_train]
+        training = x.X[: self.n_fitted]
         total = sum((training[b].astype(float) * unit).sum(axis=0) for b in row_blocks(training))
         for block in row_blocks(out):
             out[block] = x.X[block].astype(float) * unit - total / len(training)
@@ -59,11 +70,11 @@ class Space:
 
 
 class PrincipalSpace(Space):
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
+    def __init__(self, state: State, n_fitted: int) -> None:
+        super().__init__(state, n_fitted)
         centred = self._centred(state.best.embedding.dtype)
-        basis, self.energies = principal_directions(centred[: state.n_train])
-        withheld = centred[state.n_train :]
+        basis, self.energies = principal_directions(centred[:n_fitted])
+        withheld, self._n_own = centred[n_fitted:], basis.shape[1]
         if len(withheld) and basis.shape[1] < basis.shape[0]:
             # The last stage must be able to act on directions that only withheld rows have.
             rest = withheld - withheld @ basis @ basis.T
@@ -71,47 +82,56 @@ class PrincipalSpace(Space):
             basis = np.hstack([basis, extra])
         self._basis = packed(basis, centred.dtype)
         self.features = centred @ self._basis
-        self._outside: Array | None = None
+        self.features[:n_fitted, self._n_own :] = 0
 
     def hybrid(self, k: int, n_exact: int, seed: int) -> Array:
-        width = self.features.shape[1]
-        weights = np.eye(width, k, dtype=self.features.dtype)
-        if n_exact < k < width:
-            weights[n_exact:, n_exact:] = (
-                projection(width - n_exact, k - n_exact, seed=seed).matrix().T
+        own = self._n_own
+        weights = np.eye(self.features.shape[1], k, dtype=self.features.dtype)
+        if n_exact < k < own:
+            weights[n_exact:own, n_exact:] = (
+                projection(own - n_exact, k - n_exact, seed=seed).matrix().T
             )
+        return self.blinded(weights)
+
+    def blinded(self, weights: Array) -> Array:
+        own, k = self._n_own, weights.shape[1]
+        if own < len(weights):  # Just what `lift` would do if it did not know these directions.
+            weights[own:] = self._basis[:, own:].T @ self._signs[:, :k] / math.sqrt(k)
         return weights
 
     def lift(self, weights: Array, method: str) -> Fitted:
         lifted, (d, width), k = self._basis @ weights, self._basis.shape, weights.shape[1]
-        if width < d:
-            # Directions that no row has are projected at random: new rows may have them.
-            if self._outside is None or self._outside.shape[1] < k:
-                signs = projection(
-                    d, max(k, self._state.k), method="rademacher", seed=self._state.seed
-                )
-                drawn = np.sign(signs.matrix().T).astype(lifted.dtype)
-                self._outside = drawn - self._basis @ (self._basis.T @ drawn)
+        if width < d:  # Directions that no row has are projected at random: new rows may have them.
             lifted += self._outside[:, :k] / math.sqrt(k)
         return self._fitted(lifted, method)
 
+    @cached_property
+    def _signs(self) -> Array:
+        state = self._state
+        signs = projection(len(self._basis), state.first_k, method="rademacher", seed=state.seed)
+        return np.asarray(np.sign(signs.matrix().T), self._basis.dtype)
+
+    @cached_property
+    def _outside(self) -> Array:
+        return np.asarray(self._signs - self._basis @ (self._basis.T @ self._signs))
+
     def exact(self) -> Array | None:
         width = self.features.shape[1]
-        return np.eye(width, dtype=self.features.dtype) if width < self._state.k else None
+        return np.eye(width, dtype=self.features.dtype) if width < self._state.first_k else None
 
 
 class OriginalSpace(Space):
     """Leading directions come from subspace iteration."""
 
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
+    def __init__(self, state: State, n_fitted: int) -> None:
+        super().__init__(state, n_fitted)
         dtype, self._used = state.best.embedding.dtype, None
         if state.x.sparse:
             self._used = np.unique(state.X.indices).astype(np.int64)
             self.features = (state.x.X.astype(float) * 2.0**-state.x.exponent).astype(dtype)
         else:
             self.features = self._centred(dtype)
-        self._left, self.energies = self._iterate(self.features[: state.n_train])
+        self._left, self.energies = self._iterate(self.features[:n_fitted])
         self._directions = np.empty((self.features.shape[1], 0), dtype)
 
     def hybrid(self, k: int, n_exact: int, seed: int) -> Array:
@@ -125,15 +145,25 @@ class OriginalSpace(Space):
         if n_random := min(k, width) - n_exact:
             drawn = projection(width, n_random, seed=seed).matrix().T.astype(dtype)
             weights[:, n_exact : n_exact + n_random] = drawn - exact @ (exact.T @ drawn)
+        return self.blinded(weights)
+
+    def blinded(self, weights: Array) -> Array:
+        if self._used is not None:  # Columns that no fitted row has get the signs of unseen ones.
+            state = self._state
+            unseen = np.ones(len(weights), bool)
+            unseen[self.features[: self.n_fitted].indices] = False
+            unseen = unseen[: len(self._used)]
+            signs = Rademacher(state.X.shape[1], weights.shape[1], state.seed)
+            weights[np.flatnonzero(unseen)] = images_of(signs, self._used[unseen], weights.dtype)
         return weights
 
     def exact(self) -> Array | None:
-        if len(self.energies) >= self._state.k:
+        if len(self.energies) >= self._state.first_k:
             return None
         left, energies = self._iterate(self.features)
         return (
             multiply(self.features.T, left / np.sqrt(energies))
-            if len(energies) < self._state.k
+            if len(energies) < self._state.first_k
             else None
         )
 
@@ -143,14 +173,15 @@ class OriginalSpace(Space):
     def _iterate(self, rows: Rows) -> tuple[Array, Array]:
         """Leading eigenvectors of the centred Gram matrix, and their eigenvalues."""
         state = self._state
-        step_work = 4.0 * rows.shape[0] * min(state.k, *rows.shape) ** 2
+        step_work = 4.0 * rows.shape[0] * min(state.first_k, *rows.shape) ** 2
         energies, left = leading_eigenpairs(
-            rows, state.k, state.seed, True, lambda: state.spend(step_work)
+            rows, state.first_k, state.seed, True, lambda: state.spend(step_work)
         )
         return left, energies
 
 
-def space_for(state: State) -> Space:
-    if state.x.sparse or min(state.X.shape) > _LARGEST_EIGENPROBLEM:
-        return OriginalSpace(state)
-    return PrincipalSpace(state)
+def space_for(state: State, n_fitted: int) -> Space:
+    large = state.x.sparse or min(state.X.shape) > _LARGEST_EIGENPROBLEM
+    with progress.stage("Finding principal directions"):
+        state.spend(0)
+        return (OriginalSpace if large else PrincipalSpace)(state, n_fitted)

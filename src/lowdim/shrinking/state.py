@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim._core import distortion, progress, randomness
-from lowdim._core.rows import Array, Rows
+from lowdim._core.rows import Array, Rows, is_sparse
 from lowdim.auditing.checking import Check
 from lowdim.auditing.result import Audit
 from lowdim.auditing.scan import Scan, scan_work
@@ -31,6 +32,8 @@ class OutOfTimeError(Exception):
 class CachedPoints(Points):
     """Keeps the tiles of the original distances, which every scan needs, up to a limit."""
 
+    keeps_tiles = True
+
     def __init__(self, X: Rows) -> None:
         super().__init__(X)
         self._tiles: dict[tuple[int, ...], Tile] = {}
@@ -42,7 +45,7 @@ class CachedPoints(Points):
         dtype: DTypeLike = np.float32,
         to: Points | None = None,
     ) -> Tile:
-        if to or not (isinstance(rows, slice) and isinstance(cols, slice)):
+        if to or dtype != np.float32 or not (isinstance(rows, slice) and isinstance(cols, slice)):
             return super().tile(rows, cols, dtype, to)
         key = (rows.start, rows.stop, cols.start, cols.stop)
         tile = self._tiles.get(key) or super().tile(rows, cols, dtype)
@@ -71,7 +74,9 @@ class State:
         self.n_train = n - (min(n // 10, _MOST_WITHHELD) if n >= _FEWEST_TO_WITHHOLD else 0)
         self.order = randomness.choice(seed, randomness.Stream.SHRINKING, 0, n, n)
         self.original, self.X = X, X[self.order]
-        self.x = CachedPoints(self.X)
+        # Where few of the tiles would fit, the integer screen is faster than the rest in floats.
+        self.x = (CachedPoints if is_sparse(X) or 2 * n * n <= _CACHE_BYTES else Points)(self.X)
+        self.first_k = self.k
         self.work = 0.0  # Multiply-adds so far. Budgets count these, so they ignore the clock.
         self.n_tries = start.n_tries
         self._deadline = deadline
@@ -106,9 +111,18 @@ class State:
         return Trial(projection, Y, Points(Y[self.order], "Y"))
 
     def scan(
-        self, trial: Trial, tally: Tally, *, training: bool = True, withheld: bool = True
+        self,
+        trial: Trial,
+        tally: Tally,
+        *,
+        training: bool = True,
+        withheld: bool = True,
+        give_up: Callable[[Tally], bool] = lambda tally: False,
     ) -> Tally:
-        """Add the pairs of training rows, or those with a withheld row, or both, to ``tally``."""
+        """Add the pairs of training rows, or those with a withheld row, or both, to ``tally``.
+
+        ``give_up`` sees the extremes so far, and can end the scan early.
+        """
         tiles = [
             (rows, cols)
             for rows, cols in tile_pairs(self.x.n, cut=self.n_train)
@@ -120,6 +134,8 @@ class State:
                 self.spend(0)
                 self.work += scan.add_tile(rows, cols) * scan_work(2, self._cost + k)
                 advance(1)
+                if give_up(tally):
+                    break
         return scan.finish()
 
     def holdout(self, trial: Trial, gain: float = 1.0) -> Audit | None:
@@ -133,10 +149,12 @@ class State:
         return replace(audit, worst_pairs=pairs, worst_pair=pairs[0] if pairs else None)
 
     def offer(self, trial: Trial, tally: Tally, holdout: Audit | None) -> bool:
-        """Keep a map if ``tally``, a scan of all its pairs, has none outside. Tell if it has."""
+        """Tell whether a scan of all a map's pairs passes, and keep the map if it is the best."""
         assert tally.n_checked + tally.n_identical == math.comb(self.x.n, 2)
         if tally.n_outside:
             return False
+        if trial.projection.n_components > self.k:
+            return True
         tally.rows = np.sort(self.order[tally.rows], axis=1)
         audit = self.check.summarise(self.x, trial.y, tally)
         fit = {"n_points": self.x.n, "eps": self.eps}
