@@ -11,9 +11,11 @@ demo_NEEDS := ".[sklearn]" pillow
 test_NEEDS := "$(PACKAGE)[all]" -r requirements/test.txt
 benchmarks_NEEDS := ".[all]" -r requirements/benchmarks.txt -r requirements/embeddings.txt
 oldest_NEEDS := $(test_NEEDS) -r requirements/oldest.txt
+fuzz_NEEDS := ".[hdf5]" atheris
+FUZZ_SECONDS ?= 300
 sanitize_NEEDS := $(test_NEEDS) -C cmake.define.LOWDIM_SANITIZE=ON -C install.strip=false
 
-.PHONY: demo test lint benchmarks figures oldest sanitize wheel packages aarch64
+.PHONY: demo test lint benchmarks figures oldest sanitize fuzz wheel packages aarch64
 .PRECIOUS: .venv-%/installed
 
 .venv-%/installed: $(SOURCES)
@@ -50,6 +52,9 @@ oldest: .venv-oldest/installed
 sanitize: .venv-sanitize/installed
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/python -m pytest -q --capture=sys $(KERNEL_TESTS)
+
+fuzz: .venv-fuzz/installed
+	.venv-fuzz/bin/python -m tools.fuzz build/fuzz -max_total_time=$(FUZZ_SECONDS)
 
 wheel:
 	PYTHON=$(PYTHON) bash tools/packages.sh wheel

@@ -219,7 +219,7 @@ def test_an_unmet_guarantee_exits_1_and_writes_nothing(run, X, monkeypatch):
 
 
 @pytest.mark.subprocess
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_run_killed_while_it_writes_loses_nothing(run, rng, how):
     np.save("x.npy", rng.normal(size=(40_000, 256)).astype(np.float32))
     Path("y.jsonl").write_text("earlier")
@@ -228,7 +228,9 @@ def test_a_run_killed_while_it_writes_loses_nothing(run, rng, how):
     with subprocess.Popen(
         COMMAND + line.split(),
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: [
+            signal.signal(n, signal.SIG_DFL) for n in (signal.SIGINT, signal.SIGHUP)
+        ],
     ) as process:
         while not any(path.stat().st_size for path in Path().glob(".y.jsonl*")):
             assert process.poll() is None

@@ -282,7 +282,7 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("a.h5", "text", "of another format"),
         ("a.fvecs", struct.pack("<if", 2**31 - 1, 0), "claims rows of 2,147,483,647"),
         ("a.fvecs", struct.pack("<ifif", 1, 0, 2, 0), "row 1: it has 2 values"),
-        ("a.xlsx", "", "--format"),
+        ("a.xlsx", "", "spreadsheet; save it as CSV"),
     ],
     ids=range(43),
 )

@@ -27,6 +27,8 @@ from lowdim.cli import (
     sketch,
 )
 
+_POLITE_KILLS = (signal.SIGTERM, signal.SIGHUP)
+
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -76,8 +78,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exit 1 means that a guarantee was not met, and 2 that the input was bad."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     invoked = invocation.command_line.set(shlex.join(["lowdim", *words]))
-    # As an exception, a polite kill unwinds the stack and so removes temporary files.
-    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    before = {number: signal.getsignal(number) for number in _POLITE_KILLS}
+    for number, handler in before.items():
+        if handler != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, _unwind)
     try:
         with console.showing_progress():
             app(words, prog_name="lowdim")
@@ -90,8 +94,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (ValueError, TypeError, ImportError) as error:
         _fail(str(error), 2)
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)
         invocation.command_line.reset(invoked)
+
+
+def _unwind(number: int, frame: object) -> NoReturn:
+    """As an exception, a kill unwinds the stack and so removes temporary files."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # A terminal that closes may send a second one.
+    sys.exit(128 + number)
 
 
 def _fail(message: str, code: int) -> NoReturn:

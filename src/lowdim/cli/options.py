@@ -49,17 +49,20 @@ Verbatim = Annotated[
 
 _READING = {
     "format": f"The input's format, if its name does not tell: {', '.join(FORMATS)}.",
-    "columns": "The vector's columns, such as a,b or dim_* or first:last.",
+    "columns": "The vector's columns, such as a,b or dim_* or first:last or a.nested.field.",
     "keep": "Columns that pass through and are no part of the vector.",
-    "dataset": "The array to read from an .npz or HDF5 file.",
+    "dataset": "The array to read from an .npz, HDF5 or safetensors file.",
     "delimiter": "The character between cells, or tab, or space.",
     "decimal": "The decimal mark: . or ,",
     "encoding": "The text encoding, such as cp1251.",
     "header": "Whether a table starts with the names of its columns.",
     "skip_lines": "Lines to skip above a table.",
     "n_features": "The width of an svmlight file, if not its highest index.",
+    "quoting": "How a quote inside a quoted cell is written: double or backslash; or none, if "
+    "quotes are plain text.",
+    "transpose": "Take the columns as the vectors, and not the rows.",
 }
-TABLE_OPTIONS = ("format", "delimiter", "decimal", "encoding", "header", "skip_lines")
+TABLE_OPTIONS = ("format", "delimiter", "decimal", "encoding", "header", "skip_lines", "quoting")
 
 
 def reading_options(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -67,7 +70,13 @@ def reading_options(*names: str) -> Callable[[Callable[..., None]], Callable[...
 
     def option(name: str) -> inspect.Parameter:
         least = {"skip_lines": 0, "n_features": 1}.get(name)
-        plain = bool | None if name == "header" else str | None if least is None else int | None
+        plain = (
+            bool | None
+            if name in ("header", "transpose")
+            else str | None
+            if least is None
+            else int | None
+        )
         kind: Any = Annotated[plain, Option(help=_READING[name], min=least)]
         return inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind

@@ -16,6 +16,7 @@ from lowdim._core import checks, container, progress
 from lowdim._core.atomic import PathLike
 from lowdim._core.dtypes import float_type
 from lowdim._core.frames import by_name, checked_names
+from lowdim._core.npy_header import require_short_header
 from lowdim._core.rows import (
     Array,
     as_rows,
@@ -354,6 +355,7 @@ class Codes:
 
 def _mapped(path: PathLike) -> Array:
     with open(path, "rb") as file:  # noqa: PTH123
+        require_short_header(file, os.fstat(file.fileno()).st_size, path)
         if file.read(len(np.lib.format.MAGIC_PREFIX)) != np.lib.format.MAGIC_PREFIX:
             raise ValueError(
                 f"{path} is no .npy file, and only those can be read a few rows at a time; "

@@ -25,7 +25,7 @@ class MappedRows:
     def __init__(self, source: Source, stack: ExitStack) -> None:
         self.shape, offset = (source.n_rows, source.n_features), 0
         file: IO[bytes]
-        if isinstance(source, NpySource) and not source.header.fortran:
+        if isinstance(source, NpySource) and source.offset is not None:
             file = stack.enter_context(source.path.open("rb"))
             self.dtype, offset = source.dtype, source.offset
         else:

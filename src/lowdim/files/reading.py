@@ -17,18 +17,18 @@ def read(input: PathLike, **reading: Unpack[ReadingOptions]) -> Contents:
     Parameters
     ----------
     input : path
-        A file, or a folder of Parquet files.
+        A file, or a folder of Parquet or Arrow files.
     **reading
         Any of the options below.
     format : str, optional
         Such as ``"csv"``, if the name does not tell.
     columns : str or list of str, optional
         The vector's columns: a list of names, or text such as ``"a,b"``, ``"dim_*"`` or
-        ``"first:last"``.
+        ``"first:last"``. A nested field is named by its path, such as ``"data.embedding"``.
     keep : str or list of str, optional
         Columns that pass through and are no part of the vector.
     dataset : str, optional
-        The array to read from an .npz or HDF5 file.
+        The array to read from an .npz, HDF5 or safetensors file.
     delimiter, decimal, encoding : str, optional
         Of a text table: the character between cells, the decimal mark, and the text encoding.
     header : bool, optional
@@ -37,6 +37,10 @@ def read(input: PathLike, **reading: Unpack[ReadingOptions]) -> Contents:
         Lines to skip above a table.
     n_features : int, optional
         The width of an svmlight file, if not its highest index.
+    quoting : {"double", "backslash", "none"}, optional
+        How a text table writes a quote inside a quoted cell, or that its quotes are plain text.
+    transpose : bool, optional
+        Take the columns as the vectors. The file is then loaded whole.
 
     Returns
     -------

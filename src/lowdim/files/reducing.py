@@ -25,6 +25,7 @@ from lowdim.files.rows import FileRows, ProjectedRows
 from lowdim.files.workspace import Workspace, disk_bytes, sizes_line
 from lowdim.files.writing import as_written, in_blocks, write_vectors
 from lowdim.formats.options import ReadingOptions, checked_reading
+from lowdim.formats.packing import without_suffix
 from lowdim.formats.source import Block, Source, Target
 from lowdim.planning import Plan, plan
 from lowdim.projections.base import Projection
@@ -205,7 +206,7 @@ class _Extras:
         job: str,
     ) -> None:
         name = target.name.absolute() if not target.name.name else target.name
-        unzipped = name.with_suffix("") if name.suffix.lower() == ".gz" else name
+        unzipped = without_suffix(name)
         self._workspace, self._target = workspace, target
         self._map_name = unzipped.with_suffix(".lowdim") if save_to is None else Path(save_to)
         self._map, self._page = workspace.claim(self._map_name), Page(workspace, report, job)

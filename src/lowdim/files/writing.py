@@ -27,7 +27,7 @@ def write_vectors(
 def as_written(Y: Array, target: Target) -> Array:
     """The numbers that the output's format will hold."""
     with np.errstate(over="ignore"):
-        Y32 = Y.astype(np.float32, copy=False) if target.format == "fvecs" else Y
+        Y32 = Y.astype(np.float32, copy=False) if formats.FORMATS[target.format].float32_only else Y
     if Y32 is not Y and not np.isfinite(Y32).all():
         raise ValueError(f"cannot write {target.name}: the result overflows float32; use .npy")
     return Y32

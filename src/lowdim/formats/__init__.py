@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from lowdim.formats.options import Reading
+from lowdim.formats.packing import without_suffix
 
 if TYPE_CHECKING:
     from lowdim.formats.source import Block, Source, Target
@@ -15,10 +16,11 @@ if TYPE_CHECKING:
 class Format(NamedTuple):
     module: str
     extensions: tuple[str, ...]
-    text: bool = False  # May be gzipped.
+    text: bool = False  # May be compressed.
     tabular: bool = False  # Has named columns.
     writable: bool = True
     holds_columns: bool = True
+    float32_only: bool = False
 
 
 FORMATS = {
@@ -26,11 +28,17 @@ FORMATS = {
     "npz": Format("npz", (".npz",)),
     "csv": Format("delimited", (".csv", ".txt", ".dat"), text=True, tabular=True),
     "tsv": Format("delimited", (".tsv", ".tab"), text=True, tabular=True),
-    "parquet": Format("parquet", (".parquet", ".pq"), tabular=True),
+    "parquet": Format("parquet", (".parquet", ".pq", ".parq"), tabular=True),
+    "arrow": Format("arrow", (".arrow", ".arrows", ".feather", ".ipc"), tabular=True),
     "jsonl": Format("jsonl", (".jsonl", ".ndjson", ".json"), text=True, tabular=True),
-    "fvecs": Format("vecs", (".fvecs",), holds_columns=False),
+    "fvecs": Format("vecs", (".fvecs",), holds_columns=False, float32_only=True),
     "bvecs": Format("vecs", (".bvecs",), holds_columns=False),
-    "hdf5": Format("hdf5", (".hdf5", ".h5")),
+    "ivecs": Format("vecs", (".ivecs",), holds_columns=False),
+    "fbin": Format("bins", (".fbin",), holds_columns=False, float32_only=True),
+    "u8bin": Format("bins", (".u8bin",), holds_columns=False),
+    "i8bin": Format("bins", (".i8bin",), holds_columns=False),
+    "safetensors": Format("tensors", (".safetensors",), holds_columns=False),
+    "hdf5": Format("hdf5", (".hdf5", ".h5", ".h5ad")),
     "mtx": Format("mtx", (".mtx", ".mm"), text=True, writable=False),
     "svmlight": Format("svmlight", (".svm", ".svmlight", ".libsvm"), text=True, writable=False),
     "glove": Format("glove", (".glove",), text=True, writable=False),
@@ -40,7 +48,7 @@ FORMATS = {
 
 
 def extension(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    return without_suffix(path).suffix.lower()
 
 
 def named_format(path: Path, given: str | None) -> str | None:
@@ -61,13 +69,38 @@ def input_format(path: Path, reading: Reading) -> str:
     name = named_format(path, reading.format)
     if is_codes(path, reading):
         return "lowdim"
+    if reading.format is not None and name is not None:
+        return name
+    name = _format_by_content(path, reading, name)
     if name is None and reading.label is None:
         raise ValueError(f"cannot tell the format of {path} from its name; give --format")
-    if reading.format is None and (name is None or extension(path) == ".txt"):
+    if name is None or (name == "csv" and extension(path) == ".txt"):
         from lowdim.formats.glove import looks_like_words
 
         return "glove" if looks_like_words(path, reading) else "csv"
-    assert name is not None
+    return name
+
+
+def _format_by_content(path: Path, reading: Reading, named: str | None) -> str | None:
+    """The format, where what the file or folder holds says more than its name."""
+    from lowdim.formats.folders import folder_format
+    from lowdim.formats.identifying import Head
+
+    if path.is_dir():
+        return folder_format(path)
+    if (
+        named in ("fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin")
+        and extension(path) == path.suffix.lower()
+    ):
+        return named  # These start with a count, which could look like anything.
+    head = Head(path, reading.name(path))
+    if (name := head.marked_format()) is None:
+        head.refuse_foreign()
+        is_vague = named is None or extension(path) in (".txt", ".dat")
+        asks_for_table = reading.delimiter or reading.header is not None
+        name = (head.likely_format() if is_vague and not asks_for_table else None) or named
+    if name is not None and head.packing and not FORMATS[name].text:
+        raise ValueError(f"{reading.name(path)} is {name} under {head.packing}; unpack it first")
     return name
 
 
@@ -87,8 +120,8 @@ def output_format(path: Path, given: str | None) -> str:
     if not FORMATS[name].writable:
         others = ", ".join(name for name, kind in FORMATS.items() if kind.writable)
         raise ValueError(f"cannot write {path}: {name} is for input only; use one of {others}")
-    if path.suffix.lower() == ".gz" and not FORMATS[name].text:
-        raise ValueError(f"cannot write {path}: only text formats are gzipped")
+    if without_suffix(path) != path and not FORMATS[name].text:
+        raise ValueError(f"cannot write {path}: only text formats are compressed")
     return name
 
 
@@ -96,7 +129,10 @@ def open_table(path: Path, reading: Reading) -> "Table":
     """Open a file that has named columns."""
     from lowdim.formats.source import naming_damage
 
-    name = named_format(path, reading.format) or "csv"
+    name = reading.format and reading.format.lower()
+    if name not in FORMATS:
+        name = _format_by_content(path, reading, named_format(path, reading.format)) or "csv"
+    reading = reading._replace(format=name)
     if not FORMATS[name].tabular:
         raise ValueError(f"{path} is {name}, which has no named columns")
     with naming_damage(reading.name(path)):
@@ -111,6 +147,8 @@ def open_source(path: Path, reading: Reading) -> "Source":
     with naming_damage(reading.name(path)):
         name = input_format(path, reading)
         reading = reading._replace(format=name)
+        if reading.transpose:  # These describe the rows after transposing.
+            reading = reading._replace(feature_names=None, n_features=None)
         if FORMATS[name].tabular:
             from lowdim.formats.table import TableSource
 
@@ -122,6 +160,10 @@ def open_source(path: Path, reading: Reading) -> "Source":
         else:
             source = import_module(f"{__name__}.{FORMATS[name].module}").read(path, reading)
     source.format = name
+    if reading.transpose:
+        from lowdim.formats.transposing import Transposed
+
+        return Transposed(source)
     return source
 
 
@@ -138,3 +180,7 @@ def write(target: "Target", blocks: Iterable["Block"]) -> None:
         if error.errno is not None and error.filename is None:
             error.filename = str(target.name)
         raise
+    except (OverflowError, NotImplementedError) as error:  # From Arrow, about a kept column.
+        raise ValueError(
+            f"cannot write {target.name}: {error}; Parquet holds more types"
+        ) from error

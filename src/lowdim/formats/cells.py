@@ -15,8 +15,11 @@ _DIGITS = r"(?:\d+[.,]?\d*|[.,]\d+|\d{1,3}(?:[.,' \u00a0\u202f]\d{3})+(?:[.,]\d*
 NUMBER = re.compile(
     rf"[-+−]?(?:{_DIGITS}(?:e[-+−]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
 )
-# One number in round brackets is an accountant's negative, not a vector.
-VECTOR = re.compile(r"(?!\([^\s,]*\))[\[({]\s*[-+−]?\.?\d[^\[\](){}]*[\])}]")
+
+ELLIPSIS = (
+    "it has '...' in place of most values, as NumPy, pandas and PyTorch print a long array, so "
+    "those are lost; export the file again, as Parquet or with each vector's tolist()"
+)
 
 
 def is_list(kind: Any) -> bool:
@@ -35,16 +38,21 @@ def plain(column: Any) -> Any:
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column, pa.ExtensionArray):
-        return column.storage
+        return plain(column.storage)
     if pa.types.is_string_view(column.type):
         return column.cast(pa.large_string())
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
-def to_numbers(cells: Any, where: Callable[[int], str], decimal: str | None = None) -> Array:
-    """Finite numbers, or an error that says ``where`` the first other cell is, and what it is."""
+def to_numbers(
+    cells: Any, where: Callable[[int], str], decimal: str | None = None, *, in_columns: bool = False
+) -> Array:
+    """Finite numbers, or an error that says ``where`` the first other cell is, and what it is.
+
+    If each cell is ``in_columns`` of a table, the error also names the options that would help.
+    """
     if is_text(cells.type):
-        values = _parse(cells, where, decimal)
+        values = _parse(cells, where, decimal, in_columns)
     elif is_number(cells.type) or pa.types.is_boolean(cells.type) or pa.types.is_null(cells.type):
         values = cells.cast(pa.float64()) if pa.types.is_decimal(cells.type) else cells
     else:
@@ -58,20 +66,7 @@ def to_numbers(cells: Any, where: Callable[[int], str], decimal: str | None = No
     return out
 
 
-def to_lists(cells: Any, where: Callable[[int], str]) -> Any:
-    """Split cells such as ``[0.1, 0.2]``, or NumPy's ``[0.1 0.2]``, into lists of text."""
-    ends = pc.utf8_slice_codeunits(pc.utf8_rtrim_whitespace(cells), -1)
-    closed = pc.is_in(ends, pa.array(["]", ")", "}", "", None], ends.type))
-    if (row := pc.index(closed, False).as_py()) >= 0:
-        raise ValueError(f"{where(row)}: expected a vector in brackets; is it cut short?")
-    inner = pc.utf8_trim(cells, "[](){} \t\r\n")
-    lists = pc.split_pattern(inner, ",")
-    if pc.any(pc.match_substring(inner, ",")).as_py():
-        return lists
-    return pc.utf8_split_whitespace(inner)
-
-
-def _parse(cells: Any, where: Callable[[int], str], decimal: str | None) -> Any:
+def _parse(cells: Any, where: Callable[[int], str], decimal: str | None, in_columns: bool) -> Any:
     text = cells
     if decimal != ",":
         for _ in range(2):  # Clean cells are cast as they are.
@@ -87,7 +82,11 @@ def _parse(cells: Any, where: Callable[[int], str], decimal: str | None) -> Any:
     found = cells[at].as_py().strip()
     if not found:
         raise ValueError(f"{where(at)}: the cell is empty")
-    if NUMBER.fullmatch(found):
+    if "..." in found or "…" in found:
+        raise ValueError(f"{where(at)}: {ELLIPSIS}")
+    if not in_columns:
+        advice = ""
+    elif NUMBER.fullmatch(found):
         advice = "; if that is one, give its decimal mark with --decimal"
     else:
         advice = "; if this column is not part of the vector, name it in --keep"

@@ -1,73 +1,74 @@
 """Which columns of a table are the vector. docs/formats.md states these rules for users."""
 
 import fnmatch
-import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from lowdim.formats import cells
+from lowdim.formats.describing import ID_NAME, LOOSE_VECTOR_NAME, VECTOR_NAME, Column, describe
+from lowdim.formats.nested import FieldPath, fields_in
 from lowdim.formats.options import Reading
 from lowdim.formats.passthrough import is_text
+from lowdim.formats.source import listed
+from lowdim.formats.vector_cells import is_spark
 
-_ID_WORDS = (
-    "ids?|idx|index|key|uid|uuid|pk|rowid|row|labels?|class|target|category|cluster|fold|split"
-)
-ID_NAME = re.compile(
-    rf"(?i:|{_ID_WORDS}|id\d+|name|word|text|no|nr|#|unnamed: \d+|level_\d+|__\w+__)"
-    r"|(?i:.*[ _.-](?:id|idx|index|key|no|nr|label|class)|id[ _.-].*)|.*[a-z](?:Id|ID)"
-)
-_VECTOR_NAME = re.compile(r"_*(?:embeddings?|emb|vectors?|vec|features)", re.IGNORECASE)
+T = TypeVar("T")
+
+_MANY_COLUMNS = 8  # More numeric columns than this are no mere prices and ratings.
+_MANY_COUNTS = 20  # Among so many columns of counts, one that is called "class" counts that word.
 
 
-class Column(NamedTuple):
-    """What the first rows show of a column."""
+def nested_vector(name: str, schema: Any, reading: Reading) -> FieldPath | None:
+    """The field inside a struct that --columns names, or that alone looks like the vectors."""
+    fields = {".".join(path): (path, kind) for path, kind in fields_in(schema)}
+    if reading.columns:
+        wanted = reading.columns if isinstance(reading.columns, str) else reading.columns[0]
+        return fields[wanted][0] if wanted in fields and wanted not in schema.names else None
 
-    name: str
-    vector: bool  # Each cell is a whole vector.
-    numeric: bool
-    whole: bool  # All its numbers are integers, and not all are zero.
-    counter: bool  # They are codes such as 007, or rise as row numbers do.
-    fractions: bool = False
-    distinct: bool = False  # Many integers, and no two the same.
+    def is_floats(kind: Any) -> bool:
+        return cells.is_list(kind) and (
+            pa.types.is_floating(kind.value_type) or is_floats(kind.value_type)
+        )
 
-
-def describe(name: str, column: Any) -> Column:
-    column = cells.plain(column)
-    kind = column.type
-    if cells.is_list(kind):
-        whole = pa.types.is_integer(kind.value_type)
-        return Column(name, cells.is_number(kind.value_type), False, whole, False)
-    if not (is_text(kind) or cells.is_number(kind)):
-        return Column(name, False, False, False, False)
-    filled = [
-        text for value in column.to_pylist() if (text := str(value).strip()) and value is not None
+    lists = {
+        dotted: path for dotted, (path, kind) in fields.items() if is_floats(kind) or is_spark(kind)
+    }
+    named = {d: path for d, path in lists.items() if any(map(LOOSE_VECTOR_NAME.fullmatch, path))}
+    outer = [
+        f.name
+        for f in schema
+        if cells.is_list(f.type) and not pa.types.is_struct(f.type.value_type)
     ]
-    numbers = [text for text in filled if cells.NUMBER.fullmatch(text)]
-    vector = 2 * sum(bool(cells.VECTOR.fullmatch(text)) for text in filled) > len(filled)
-    fractions = any(re.search(r"[^-+−\d]", text) for text in numbers)
-    whole = not fractions and any(text.strip("0") for text in numbers)
-    if vector:
-        whole = not any("." in text for text in filled)
-    values = [int(text) for text in numbers if text.isdecimal() and len(text) < 100]
-    rising = len(values) == len(filled) > 4 and all(a < b for a, b in itertools.pairwise(values))
-    stepping = len(values) == len(filled) > 1 and values == list(
-        range(values[0], values[0] + len(values))
-    )
-    coded = whole and any(re.fullmatch(r"0\d+|\d{10,}", text) for text in numbers)
-    # Fractions are rare in names, so a few of them already mark a column of spoiled numbers.
-    numeric = bool(numbers) and (5 if fractions else 2) * len(numbers) >= len(filled) and not vector
-    distinct = len(set(values)) == len(filled) >= 20
-    return Column(name, vector, numeric, whole, rising or stepping or coded, fractions, distinct)
+    has_others = any(is_floats(f.type) or pa.types.is_floating(f.type) for f in schema)
+    if any(map(LOOSE_VECTOR_NAME.fullmatch, outer)) or (has_others and not named):
+        return None
+    return only_one(name, named or lists)
+
+
+def only_one(name: str, candidates: Mapping[str, T]) -> T | None:
+    if len(candidates) > 1:
+        raise ValueError(
+            f"{name} has several columns of vectors, {listed(list(candidates))}; choose one with "
+            "--columns"
+        )
+    return next(iter(candidates.values()), None)
 
 
 def choose(
-    name: str, sample: Any, index_names: Sequence[str], reading: Reading
+    name: str,
+    sample: Any,
+    index_names: Sequence[str],
+    reading: Reading,
+    has_fractions: Callable[[str], bool],
 ) -> tuple[list[str], list[str], bool]:
-    """The vector's columns, the columns that pass through, and whether one cell holds a vector."""
+    """The vector's columns, the columns that pass through, and whether one cell holds a vector.
+
+    ``has_fractions`` looks at all rows of a column.
+    """
     names: list[str] = sample.column_names
     keep = select(name, names, reading.keep) if reading.keep else []
     if reading.columns:
@@ -79,14 +80,18 @@ def choose(
         vector = []
     if not reading.columns and not (vector and set(vector) & set(names)):
         free = [each for each in names if each not in keep and each not in index_names]
-        vector = _guess(name, [describe(each, sample[each]) for each in free])
-    in_one_cell = len(vector) == 1 and vector[0] in names and describe("", sample[vector[0]]).vector
+        vector = _guess(name, [describe(each, sample[each]) for each in free], has_fractions)
+    in_one_cell = len(vector) == 1 and vector[0] in names and _holds_vectors(sample[vector[0]])
     if reading.feature_names is not None and not in_one_cell and names[0] != "column 1":
         vector = _matched(name, names, vector, reading)
     if not (reading.columns and reading.keep):
         chosen = set(vector)
         keep = [each for each in names if each not in chosen]
     return vector, keep, in_one_cell
+
+
+def _holds_vectors(column: Any) -> bool:
+    return not (pa.types.is_boolean(column.type) or describe("", column).numeric)
 
 
 def _matched(name: str, names: list[str], vector: list[str], reading: Reading) -> list[str]:
@@ -136,24 +141,13 @@ def select(name: str, names: list[str], wanted: str | tuple[str, ...]) -> list[s
     return list(dict.fromkeys(found))
 
 
-def listed(names: Sequence[str]) -> str:
-    shown = [repr(each)[:60] for each in names]
-    return ", ".join(shown if len(shown) <= 8 else [*shown[:3], "...", *shown[-2:]])
-
-
-def _guess(name: str, columns: list[Column]) -> list[str]:
-    numeric = [c for c in columns if c.numeric and not ID_NAME.fullmatch(c.name)]
-    lists = [c for c in columns if c.vector]
+def _guess(name: str, columns: list[Column], has_fractions: Callable[[str], bool]) -> list[str]:
+    numeric = [c for c in columns if c.numeric and (c.fractions or not ID_NAME.fullmatch(c.name))]
     family = _numbered(columns, numeric)
-    named = [c for c in lists if _VECTOR_NAME.fullmatch(c.name)]
-    if lists and (named or not family):
-        best = named or [c for c in lists if not c.whole] or lists
-        if len(best) > 1:
-            raise ValueError(
-                f"{name} has several columns of vectors, {listed([c.name for c in best])}; "
-                "choose one with --columns"
-            )
-        return [best[0].name]
+    if (cell := _one_cell(name, columns, numeric, family)) is not None:
+        return [cell]
+    if not family and len(numeric) > 1:
+        numeric = _with_features_called_ids(columns, numeric, has_fractions)
     chosen = family or _without_ids(numeric)
     if not chosen:
         raise ValueError(
@@ -161,6 +155,51 @@ def _guess(name: str, columns: list[Column]) -> list[str]:
             "name them with --columns, or see --delimiter and --skip-lines"
         )
     return [c.name for c in chosen]
+
+
+def _one_cell(
+    name: str, columns: list[Column], numeric: list[Column], family: list[Column]
+) -> str | None:
+    """The column of whole vectors. One that only seems meant for them is taken too, and so its
+    fault is named, and no other data are read in its place.
+    """
+    lists, suspects = [c for c in columns if c.vector], [c for c in columns if c.suspect]
+    named = [c for c in lists if VECTOR_NAME.fullmatch(c.name)] or [
+        c for c in suspects if VECTOR_NAME.fullmatch(c.name)
+    ]
+    if not named and not family:
+        fractional = [c for c in lists if not c.whole]
+        loosely = [
+            c for c in columns if (c.vector or c.suspect) and LOOSE_VECTOR_NAME.fullmatch(c.name)
+        ]
+        rivals = {c.name: c for c in [*fractional, *loosely]}
+        best = only_one(name, rivals or {c.name: c for c in suspects or lists})
+        n_fractions = sum(c.fractions for c in numeric)
+        if best and best not in loosely and n_fractions > max(_MANY_COLUMNS, best.length):
+            raise ValueError(
+                f"{name} has vectors in the column {best.name!r}, and {n_fractions:,} columns of "
+                "fractions too; choose with --columns, or name that column in --keep"
+            )
+        return best and best.name
+    return only_one(name, {c.name: c.name for c in named})
+
+
+def _with_features_called_ids(
+    columns: list[Column], numeric: list[Column], has_fractions: Callable[[str], bool]
+) -> list[Column]:
+    """Add the columns that only their names mark as ids, as terms of a vocabulary can be."""
+    taken = {c.name for c in numeric}
+    places = [at for at, c in enumerate(columns) if c.name in taken]
+    are_counts = len(numeric) >= _MANY_COUNTS and not any(c.fractions for c in numeric)
+
+    def is_feature(at: int, column: Column) -> bool:
+        if column.name in taken or not column.numeric or column.counter or column.distinct:
+            return column.name in taken
+        if are_counts:
+            return places[0] < at < places[-1]
+        return not column.whole and has_fractions(column.name)  # Its first rows do not tell.
+
+    return [c for at, c in enumerate(columns) if is_feature(at, c)]
 
 
 def _numbered(columns: list[Column], numeric: list[Column]) -> list[Column]:
@@ -179,7 +218,7 @@ def _numbered(columns: list[Column], numeric: list[Column]) -> list[Column]:
 
 def _without_ids(numeric: list[Column]) -> list[Column]:
     """Drop integer columns at either end that count rows, or that stand beside fractions."""
-    mostly_fractions = 2 * sum(c.fractions for c in numeric) > len(numeric)
+    mostly_fractions = 2 * sum(c.decimals for c in numeric) > len(numeric)
     lone_key = len(numeric) > 2 and numeric[0].distinct and sum(c.distinct for c in numeric) == 1
     chosen = numeric[lone_key:]
     for end in (0, -1):

@@ -17,12 +17,14 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from lowdim.formats.cells import is_number
-from lowdim.formats.dialect import JOINT, records, sniff
+from lowdim.formats.dialect import sniff
 from lowdim.formats.options import Reading
+from lowdim.formats.packing import writing
 from lowdim.formats.passthrough import as_text
+from lowdim.formats.records import JOINT, Record, records
 from lowdim.formats.source import Block, Target, unused_name
 from lowdim.formats.table import Batch, Table
-from lowdim.formats.text import TextFile, in_chunks, writing
+from lowdim.formats.text import TextFile, in_chunks
 
 _TOTAL = re.compile(r"\0*(grand )?(totals?|sum|summe|gesamt|average|mean):?\0", re.IGNORECASE)
 _FORMULA = r"^\s*[-+=@].|^[\t\r]"
@@ -41,18 +43,23 @@ class DelimitedTable(Table):
         self.notes += [*self._text.notes, *self._dialect.notes]
 
     def count(self) -> int:
-        [(count, (line, last))] = deque(enumerate(self._records(), 1), maxlen=1)
+        count, (line, last, _) = self._dialect.counted or deque(enumerate(self._records(), 1), 1)[0]
         if _TOTAL.match(last):
             self.notes.append(f"line {line} may be a row of totals, but was read as a vector")
         return count
 
     def batches(self) -> Iterator[Batch]:
-        return itertools.starmap(self._batch, in_chunks(self._records()))
+        return itertools.starmap(self._batch, in_chunks(each[:2] for each in self._records()))
 
     def decimal_mark(self, sample: Any) -> str | None:
         if self._decimal is not None:
             return self._decimal
-        cells = [c for column in sample.columns for c in column.to_pylist() if "," in c or "." in c]
+        cells = [
+            c.strip()
+            for column in sample.columns
+            for c in column.to_pylist()
+            if "," in c or "." in c
+        ]
         # In 1,234 or 1.234 the mark may group thousands. Any other number shows what it does.
         clear = (c for c in cells if not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", c))
         votes = [_decimal_of(cell) for cell in clear if re.fullmatch(r"[-+−\d.,eE' \xa0]+", cell)]
@@ -66,17 +73,19 @@ class DelimitedTable(Table):
                 )
         return None
 
-    def _records(self) -> Iterator[tuple[int, str]]:
+    def _records(self) -> Iterator[Record]:
         lines = itertools.islice(self._text.lines(), self._dialect.first_line - 1, None)
-        return records(lines, self._dialect.delimiter, self.name)
+        return records(lines, self._dialect.style, self.name)
 
     def _batch(self, numbers: list[int], texts: list[str]) -> Batch:
         names, n = self._dialect.names, len(texts)
         width = len(names)
         for at, text in enumerate(texts):
             found = text.count(JOINT) + 1
-            if found > width and text.endswith(JOINT * (found - width)):  # Empty cells at the end.
-                texts[at] = text[: width - found]
+            if (
+                found > width and not "".join(text.split(JOINT)[width:]).strip()
+            ):  # Empty cells at the end.
+                texts[at] = JOINT.join(text.split(JOINT)[:width])
             elif found != width:
                 raise ValueError(
                     f"{self.name}, line {numbers[at]}, column {min(found, width) + 1}: this row "
@@ -113,7 +122,7 @@ def write(target: Target, blocks: Iterator[Block]) -> None:
         n_escaped += pc.sum(risky).as_py()
         return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
-    with writing(target) as file:
+    with writing(target.path, target.name) as file:
         for at, block in enumerate(blocks):
             names = [] if block.kept is None else block.kept.column_names
             columns = [] if block.kept is None else [guarded(c) for c in block.kept.columns]

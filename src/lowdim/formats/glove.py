@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lowdim.formats import word2vec
 from lowdim.formats.cells import NUMBER, to_numbers
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source
@@ -29,6 +30,8 @@ def _usual_length(lines: list[str]) -> int:
 
 def looks_like_words(path: Path, reading: Reading) -> bool:
     """Tell word vectors from a table, in a file whose name does not."""
+    if word2vec.is_binary(path):
+        return True
     head = _head(TextFile(path, reading))
     if len(head) > 1 and (shape := _SHAPE.fullmatch(head[0])):
         return _usual_length(head[1:]) == int(shape[2]) != 1
@@ -97,4 +100,5 @@ class WordSource(Source):
         return Block(values.reshape(-1, d), pa.table({"word": words}))
 
 
-read = WordSource
+def read(path: Path, reading: Reading) -> Source:
+    return (word2vec.BinarySource if word2vec.is_binary(path) else WordSource)(path, reading)

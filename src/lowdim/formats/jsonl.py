@@ -1,9 +1,10 @@
-"""JSON Lines: an object, or a bare vector, on each line.
+"""JSON: objects or bare vectors, one a line or in an array. It is written as JSON Lines.
 
 The standard library parses these. Arrow's reader would change what passes through: it turns text
 that looks like a date into a timestamp, and long integers into floats.
 """
 
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,12 +12,24 @@ from typing import Any
 
 import pyarrow as pa
 
+from lowdim.formats.json_rows import Row, flattened, is_spark_vector, rows_of_document, vector_path
+from lowdim.formats.json_values import json_values
 from lowdim.formats.options import Reading
-from lowdim.formats.passthrough import JSON_MARK, to_json
+from lowdim.formats.packing import writing
+from lowdim.formats.passthrough import JSON_MARK, python_values, to_json
 from lowdim.formats.source import Block, Target, unused_name
-from lowdim.formats.table import Batch, Table
-from lowdim.formats.text import TextFile, in_chunks, writing
+from lowdim.formats.table import SAMPLE_ROWS, Batch, Table
+from lowdim.formats.text import TextFile
 
+_BATCH_SIZE = 2**22  # Characters.
+_SPARK_VECTOR = pa.struct(
+    {
+        "type": pa.int8(),
+        "size": pa.int64(),
+        "indices": pa.list_(pa.int64()),
+        "values": pa.list_(pa.float64()),
+    }
+)
 _TYPES = {
     frozenset(kinds): arrow
     for kinds, arrow in (
@@ -28,6 +41,7 @@ _TYPES = {
         (["ints"], pa.list_(pa.int64())),
         (["floats"], pa.list_(pa.float64())),
         (["ints", "floats"], pa.list_(pa.float64())),
+        (["spark"], _SPARK_VECTOR),
     )
 }
 
@@ -37,11 +51,27 @@ class JsonLinesTable(Table):
         super().__init__(path, reading.name(path))
         self._text, self._n_rows = TextFile(path, reading), 0
         self.notes += self._text.notes
-        # A field may appear, or change its type, on any line: so all are read to find the schema.
+        sample = [row for _, row, _ in itertools.islice(self._objects(), SAMPLE_ROWS)]
+        if not sample:
+            raise ValueError(f"{self.name} has no rows")
+        self._alone = len(sample) == 1
+        wanted = reading.columns if isinstance(reading.columns, str | None) else reading.columns[0]
+        self._document = rows_of_document(sample[0]) if self._alone else None
+        if self._document is not None and not (
+            wanted in sample[0] and "id" in self._document[0][0]
+        ):
+            sample = self._document[0][:SAMPLE_ROWS]
+            self.notes.append(self._document[1])
+        else:
+            self._document = None
+        self._path = vector_path(self.name, sample, wanted) if sample else None
+        if self._path is not None:
+            self.vector_column = wanted or ".".join(self._path)
+        # A field may appear, or change its type, in any row: so all are read to find the schema.
         kinds: dict[str, set[str]] = {}
-        for number, line in self._text.filled_lines():
+        for _, row, _ in self._rows():
             self._n_rows += 1
-            for key, value in self._parse(number, line).items():
+            for key, value in row.items():
                 kinds.setdefault(key, set()).add(_kind(value))
         types = {key: _TYPES.get(frozenset(seen - {"NoneType"})) for key, seen in kinds.items()}
         self._schema = pa.schema(
@@ -53,10 +83,41 @@ class JsonLinesTable(Table):
         return self._n_rows
 
     def batches(self) -> Iterator[Batch]:
-        return (self._batch(*chunk) for chunk in in_chunks(self._text.filled_lines()))
+        numbers, rows, size = [], [], 0
+        for number, row, length in self._rows():
+            numbers.append(number)
+            rows.append(row)
+            if (size := size + length + 64) > _BATCH_SIZE:
+                yield self._batch(numbers, rows)
+                numbers, rows, size = [], [], 0
+        if rows:
+            yield self._batch(numbers, rows)
 
-    def _batch(self, numbers: list[int], lines: list[str]) -> Batch:
-        rows = list(map(self._parse, numbers, lines))
+    def _objects(self) -> Iterator[tuple[int, Row, int]]:
+        for number, value, size in json_values(self._text):
+            if not isinstance(value, dict | list):
+                raise ValueError(
+                    f"{self.name}, line {number}: expected an object or a list, found {value!r:.40}"
+                )
+            yield number, {"embedding": value} if isinstance(value, list) else value, size
+
+    def _rows(self) -> Iterator[tuple[str, Row, int]]:
+        """Each row with its place, for messages, and about the characters that it took."""
+        count, last = 0, 0
+        objects = (
+            self._objects()
+            if self._document is None
+            else ((1, row, _BATCH_SIZE // 1000) for row in self._document[0])
+        )
+        for number, value, size in objects:
+            rows = [value]
+            if self._path is not None and self.vector_column is not None:
+                rows = flattened(value, self._path, self.vector_column, self._alone)
+            for row in rows:
+                count, last = count + 1 if number == last else 1, number
+                yield f"line {number}" + f", item {count}" * (count > 1), row, size // len(rows)
+
+    def _batch(self, numbers: list[str], rows: list[Row]) -> Batch:
         columns = {}
         for field in self._schema:
             values = [row.get(field.name) for row in rows]
@@ -64,26 +125,12 @@ class JsonLinesTable(Table):
                 values = [None if value is None else to_json(value) for value in values]
             columns[field.name] = values
         table = pa.table(columns, schema=self._schema)
-        return Batch(table, lambda row: f"{self.name}, line {numbers[row]}")
-
-    def _parse(self, number: int, line: str) -> dict[str, Any]:
-        try:
-            value = json.loads(line)
-        except json.JSONDecodeError as error:
-            raise ValueError(
-                f"{self.name}, line {number}, column {error.colno}: {error.msg}; each line must be "
-                "one whole JSON object"
-            ) from error
-        if isinstance(value, list) and not (value and isinstance(value[0], dict | list)):
-            return {"embedding": value}
-        if not isinstance(value, dict):
-            raise ValueError(
-                f"{self.name}, line {number}: expected one object or vector, found {line!r:.40}"
-            )
-        return value
+        return Batch(table, lambda row: f"{self.name}, {numbers[row]}")
 
 
 def _kind(value: Any) -> str:
+    if is_spark_vector(value):
+        return "spark"
     if isinstance(value, list):
         items = set(map(type, value))
         if items <= {int, float} and (int not in items or max(map(abs, value)) < 2**53):
@@ -97,11 +144,11 @@ open_table = JsonLinesTable
 
 
 def write(target: Target, blocks: Iterator[Block]) -> None:
-    with writing(target) as file:
+    with writing(target.path, target.name) as file:
         for block in blocks:
             members: dict[str, list[str]] = {}
             for field in [] if block.kept is None else block.kept.schema:
-                values = block.kept[field.name].to_pylist()
+                values = python_values(block.kept[field.name])
                 if field.metadata == JSON_MARK:
                     members[field.name] = [value or "null" for value in values]
                 else:  # JSON has no NaN, which stands for a missing value in any case.

@@ -44,4 +44,6 @@ class KeyColumns:
         if is_text(weights.type) and pc.all(pc.match_substring_regex(weights, r"^-?\d+$")).as_py():
             with contextlib.suppress(pa.ArrowInvalid):  # Large counts stay exact as integers.
                 weights = weights.cast(pa.int64())
-        return keys, cells.to_numbers(weights, lambda row: batch.cell(row, name), self._decimal)
+        return keys, cells.to_numbers(
+            weights, lambda row: batch.cell(row, name), self._decimal, in_columns=True
+        )

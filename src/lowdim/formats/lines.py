@@ -5,14 +5,13 @@ UTF-8. Line ends and the mark are no part of a key, and empty lines are skipped.
 """
 
 import codecs
-import gzip
 from collections.abc import Iterator
 from io import BufferedReader
-from typing import Any
 
 import numpy as np
 
 from lowdim._core.rows import Array
+from lowdim.formats.packing import unpacked
 from lowdim.formats.text import LONGEST_LINE, marked_encoding
 
 _CHUNK = 2**21
@@ -55,7 +54,7 @@ def _spans(data: bytes, size: int) -> tuple[Array, Array, Array]:
 
 
 def _utf8_chunks(raw: BufferedReader, name: str, encoding: str | None) -> Iterator[bytes]:
-    file: Any = gzip.open(raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw  # noqa: SIM115
+    file = unpacked(raw)
     chunk = file.read(_CHUNK)
     encoding = marked_encoding(chunk[:4096]) or encoding
     if encoding is None and b"\0" in chunk:

@@ -1,21 +1,30 @@
 """NumPy's .npy. Rows are read in blocks, not mapped, so that they do not stay resident."""
 
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from lowdim._core.npy_header import require_short_header
 from lowdim._core.rows import Array, packed
+from lowdim._core.sources import regrouped
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source, Target
+
+_MARK = np.lib.format.MAGIC_PREFIX
 
 
 class Header(NamedTuple):
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype[Any]
+
+    @property
+    def n_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def matrix_shape(self) -> tuple[int, int]:
@@ -27,13 +36,14 @@ class Header(NamedTuple):
 
 def read_header(file: IO[bytes], size: int, name: str) -> Header:
     """Read a header, and check that the ``size`` bytes of the file hold what it claims."""
+    require_short_header(file, size, name)
     old = np.lib.format.read_magic(file) == (1, 0)  # type: ignore[no-untyped-call,unused-ignore]
     read: Any = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     try:
         header = Header(*read(file))
     except TypeError as error:
         raise ValueError(f"{name} has a damaged header: {error}") from error
-    claimed, present = math.prod(header.shape) * header.dtype.itemsize, size - file.tell()
+    claimed, present = header.n_bytes, size - file.tell()
     if not header.dtype.hasobject and (claimed > present or min(header.shape, default=0) < 0):
         raise ValueError(
             f"{name} is cut short: its header claims shape {header.shape}, which takes "
@@ -61,12 +71,27 @@ def write_values(file: IO[bytes], shape: tuple[int, ...], parts: Iterator[Array]
         file.write(packed(part, part.dtype).reshape(-1).view(np.uint8).data)
 
 
+def exactly_as(vectors: Array, dtype: np.dtype[Any], target: Target) -> Array:
+    """Rows in the one type that a format holds, which must change none of their values."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        converted = packed(vectors, dtype)
+    for value in vectors[converted != vectors][:1]:
+        raise ValueError(
+            f"cannot write {target.name}: {target.format} holds only {dtype.name} values, "
+            f"and the result has {value}; use .npy or .parquet"
+        )
+    return converted
+
+
 class ArraySource(Source):
     """Rows of one stored array."""
 
     def describe(self, header: Header) -> None:
         if header.dtype.hasobject:
-            raise ValueError(f"{self.name} holds pickled objects, which lowdim never loads")
+            raise ValueError(
+                f"{self.name} holds pickled objects, which lowdim never loads; if you "
+                "trust it, load it with allow_pickle=True, and save numpy.stack of it"
+            )
         if header.dtype.kind not in "fiub" or not header.shape or not header.matrix_shape[1]:
             raise ValueError(
                 f"{self.name} must hold rows of real numbers, but has dtype {header.dtype} and "
@@ -77,38 +102,71 @@ class ArraySource(Source):
         if len(header.shape) > 2:
             self.notes.append(f"each item of shape {header.shape[1:]} is taken as one vector")
 
-    def runs(self) -> Iterator[slice]:
-        step = self.block_rows
-        return (slice(at, min(at + step, self.n_rows)) for at in range(0, self.n_rows, step))
+    def runs(self, n_rows: int | None = None) -> Iterator[slice]:
+        step, n = self.block_rows, self.n_rows if n_rows is None else n_rows
+        return (slice(at, min(at + step, n)) for at in range(0, n, step))
 
-    def stored_rows(self, file: IO[bytes]) -> Iterator[Array]:
+    def stored_rows(self, file: IO[bytes], n_rows: int | None = None) -> Iterator[Array]:
         """Blocks of a row-major array, from just after its header."""
-        for run in self.runs():
+        for run in self.runs(n_rows):
             values = read_values(file, (run.stop - run.start) * self.n_features, self.dtype)
             yield values.reshape(-1, self.n_features)
 
 
 class NpySource(ArraySource):
+    """One array, or several of one width that were saved to the file one after the other."""
+
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading.name(path))
+        size = path.stat().st_size
         with path.open("rb") as file:
-            self.describe(read_header(file, path.stat().st_size, self.name))
-            self.offset = file.tell()
+            first = read_header(file, size, self.name)
+            self.describe(first)
+            self._arrays = [(file.tell(), first)]
+            while (end := file.seek(self._arrays[-1][1].n_bytes, os.SEEK_CUR)) < size:
+                if file.read(len(_MARK)) != _MARK:
+                    raise ValueError(
+                        f"{self.name} has {size - end:,} bytes more than the shape "
+                        f"{self._arrays[-1][1].shape} in its header takes; were rows appended?"
+                    )
+                file.seek(end)
+                header = read_header(file, size, self.name)
+                if not header.shape or (header.dtype, header.matrix_shape[1]) != (
+                    self.dtype,
+                    self.n_features,
+                ):
+                    raise ValueError(
+                        f"{self.name} holds several arrays that do not stack, {first.dtype} "
+                        f"{first.shape} and {header.dtype} {header.shape}; use numpy.savez"
+                    )
+                self._arrays.append((file.tell(), header))
+        self._n_rows = sum(header.matrix_shape[0] for _, header in self._arrays)
+        # Where all rows start, if they lie one after the other.
+        self.offset = self._arrays[0][0] if len(self._arrays) == 1 and not first.fortran else None
+        if len(self._arrays) > 1:
+            self.notes.append(f"it holds {len(self._arrays):,} arrays, which are read as one")
 
     def _blocks(self) -> Iterator[Block]:
         with self.path.open("rb") as file:
-            file.seek(self.offset)
-            if not self.header.fortran or len(self.header.shape) == 1:
-                yield from map(Block, self.stored_rows(file))
-                return
-            # Stored column by column: a block is a piece of every column.
-            for run in self.runs():
-                pieces = np.empty((self.n_features, run.stop - run.start), self.dtype)
-                for column, piece in enumerate(pieces):
-                    file.seek(self.offset + (column * self.n_rows + run.start) * piece.itemsize)
-                    piece[:] = read_values(file, len(piece), self.dtype)
-                items = pieces.reshape(*self.header.shape[:0:-1], -1).T
-                yield Block(items.reshape(-1, self.n_features))
+            parts = (part for each in self._arrays for part in self._rows_of(file, *each))
+            if len(self._arrays) > 1:
+                parts = (part for _, part in regrouped(parts))
+            yield from map(Block, parts)
+
+    def _rows_of(self, file: IO[bytes], offset: int, header: Header) -> Iterator[Array]:
+        n_rows = header.matrix_shape[0]
+        file.seek(offset)
+        if not header.fortran or len(header.shape) == 1:
+            yield from self.stored_rows(file, n_rows)
+            return
+        # Stored column by column: a block is a piece of every column.
+        for run in self.runs(n_rows):
+            pieces = np.empty((self.n_features, run.stop - run.start), self.dtype)
+            for column, piece in enumerate(pieces):
+                file.seek(offset + (column * n_rows + run.start) * piece.itemsize)
+                piece[:] = read_values(file, len(piece), self.dtype)
+            items = pieces.reshape(*header.shape[:0:-1], -1).T
+            yield items.reshape(-1, self.n_features)
 
 
 read = NpySource

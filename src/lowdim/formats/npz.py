@@ -20,12 +20,15 @@ from lowdim.formats.source import (
     Block,
     Source,
     Target,
+    Unreadable,
     choose_array,
+    left_out_note,
     require_plausible_rows,
     unused_name,
 )
 
 _SPARSE_KEYS = ("data", "indices", "indptr", "format", "shape")
+_ANY_SPARSE_KEYS = (*_SPARSE_KEYS, "row", "col", "coords", "offsets", "_is_array")
 
 
 class Archive:
@@ -34,15 +37,19 @@ class Archive:
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path, name
         self.headers: dict[str, npy.Header] = {}
+        self.members: list[str] = []
         size = path.stat().st_size
         with zipfile.ZipFile(path) as archive:
             for member in archive.infolist():
                 if member.file_size > MOST_EXPANSION * size:
                     raise ValueError(f"{name} has {size:,} bytes but claims {member.file_size:,}")
+                if (key := member.filename.removesuffix(".npy")) in self.members:
+                    raise ValueError(f"{name} holds more than one array called {key!r}")
+                self.members.append(key)
                 if member.filename.endswith(".npy"):
                     with archive.open(member) as file:
                         header = npy.read_header(file, member.file_size, name)
-                    self.headers[member.filename.removesuffix(".npy")] = header
+                    self.headers[key] = header
 
     @contextmanager
     def open(self, key: str) -> Iterator[IO[bytes]]:
@@ -63,8 +70,9 @@ class DenseSource(npy.ArraySource):
     def __init__(self, archive: Archive, reading: Reading) -> None:
         super().__init__(archive.path, archive.name)
         headers, self._archive = archive.headers, archive
-        shapes = {key: h.shape for key, h in headers.items() if h.dtype.kind in "fiubO"}
-        self._key = choose_array(self.name, shapes, reading.dataset)
+        shapes = {key: h.shape for key, h in headers.items() if h.dtype.kind in "fiub"}
+        unreadable = {key: _unreadable(h) for key, h in headers.items() if key not in shapes}
+        self._key = choose_array(self.name, shapes, reading.dataset, unreadable)
         self.describe(headers[self._key])
         others = [key for key in headers if key != self._key]
         self.kept_names = tuple(
@@ -72,10 +80,7 @@ class DenseSource(npy.ArraySource):
             for key in others
             if headers[key].shape == (self.n_rows,) and headers[key].dtype.kind in "fiubUSM"
         )
-        if left := [key for key in others if key not in self.kept_names]:
-            self.notes.append(
-                f"the vectors are {self._key!r}; not read: {', '.join(map(repr, left))}"
-            )
+        self.notes += left_out_note(self._key, archive.members, self.kept_names)
 
     def _blocks(self) -> Iterator[Block]:
         archive = self._archive
@@ -110,10 +115,11 @@ class SparseSource(Source):
         self.kept_names = tuple(
             key
             for key, header in archive.headers.items()
-            if key not in (*_SPARSE_KEYS, "row", "col", "coords", "offsets", "_is_array")
+            if key not in _ANY_SPARSE_KEYS
             and header.shape == (self._n_rows,)
             and header.dtype.kind in "fiubUSM"
         )
+        self.notes += left_out_note("data", archive.members, (*_ANY_SPARSE_KEYS, *self.kept_names))
         self._streamed = archive.whole("format").item() in ("csr", b"csr")
         if not self._streamed:
             require_plausible_rows(self.name, self.n_rows, math.prod(archive.headers["data"].shape))
@@ -161,6 +167,14 @@ class SparseSource(Source):
                 count = int(pointer[-1] - pointer[0])
                 parts = (take("data", count), take("indices", count), pointer - pointer[0])
                 yield sparse.csr_array(parts, shape=(len(ends), self.n_features))
+
+
+def _unreadable(header: npy.Header) -> Unreadable:
+    cause = f"its dtype is {header.dtype}, and not one of real numbers"
+    if header.dtype.hasobject:
+        cause = "it holds pickled objects, which lowdim never loads; save numpy.stack of it"
+    is_matrix = len(header.shape) > 1 and header.dtype.kind not in "US"
+    return Unreadable(cause, math.prod(header.shape) * is_matrix)
 
 
 def _table(columns: dict[str, Array]) -> Any:

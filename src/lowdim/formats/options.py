@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypedDict
 
 from lowdim._core import checks
 
+QUOTINGS = ("double", "backslash", "none")
+
 
 class ReadingOptions(TypedDict, total=False):
     """The keyword arguments of `lowdim.files.read`, which the other jobs on files take too."""
@@ -20,6 +22,8 @@ class ReadingOptions(TypedDict, total=False):
     header: bool | None
     skip_lines: int | None
     n_features: int | None
+    quoting: str | None
+    transpose: bool | None
 
 
 class Reading(NamedTuple):
@@ -35,6 +39,8 @@ class Reading(NamedTuple):
     header: bool | None = None
     skip_lines: int | None = None
     n_features: int | None = None
+    quoting: str | None = None
+    transpose: bool | None = None
     # Not options: the columns that an earlier file had, and what to call a spooled pipe.
     feature_names: tuple[str, ...] | None = None
     label: str | None = None
@@ -57,8 +63,10 @@ def _checked(name: str, value: Any) -> Any:
         )
     if value is None:
         return None
-    if name == "header":
+    if name in ("header", "transpose"):
         return checks.flag(name, value)
+    if name == "quoting":
+        return checks.choice(name, value, QUOTINGS)
     if name in ("skip_lines", "n_features"):
         return checks.count(name, value, minimum=int(name == "n_features"))
     if isinstance(value, str):

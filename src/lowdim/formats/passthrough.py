@@ -28,9 +28,32 @@ def from_arrays(columns: dict[str, Array]) -> Any:
 def as_text(column: Any) -> Any:
     """A column as strings: bytes as UTF-8 with escapes, and nested values as JSON."""
     try:
-        return column.cast(pa.string())
+        text = column.cast(pa.string())
+        is_timed = pa.types.is_temporal(column.type)
+        if not (is_timed and pc.any(pc.match_substring(text, "out of range")).as_py()):
+            return text
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.array([_text(value) for value in column.to_pylist()], pa.string())
+        pass
+    return pa.array([_text(value) for value in python_values(column)], pa.string())
+
+
+def python_values(column: Any) -> list[Any]:
+    """A column's values. Times that Python could not hold whole come as text."""
+    kind = column.type
+    if pa.types.is_time64(kind) and kind.unit == "ns":
+        return list(column.cast(pa.string()).to_pylist())
+    try:
+        return list(column.to_pylist())
+    except (OverflowError, ValueError) as error:
+        if not pa.types.is_temporal(kind):
+            raise OverflowError(f"a value of the type {kind!s:.60} is out of range") from error
+    whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    counts = whole.view(pa.int32() if kind.bit_width == 32 else pa.int64()).to_pylist()
+    unit: Any = getattr(kind, "unit", "D" if kind.bit_width == 32 else "ms")
+    if not (pa.types.is_date(kind) or pa.types.is_timestamp(kind)):
+        return [None if count is None else f"{count} {unit}" for count in counts]
+    zone = "Z" if getattr(kind, "tz", None) else ""
+    return [None if n is None else f"{np.datetime64(n, unit)}{zone}" for n in counts]
 
 
 def to_json(value: Any) -> str:
@@ -51,6 +74,7 @@ class Spool(AbstractContextManager["Spool"]):
     def __init__(self, target: Target) -> None:
         self._file = tempfile.TemporaryFile(dir=target.path.parent)  # noqa: SIM115
         self._schema: Any = None
+        self._notes = target.notes
 
     def __exit__(self, *exception: object) -> None:
         self._file.close()
@@ -73,6 +97,9 @@ class Spool(AbstractContextManager["Spool"]):
             kind = field.type
             plain = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
             complete = not any(piece.null_count for piece in self._pieces(at))
+            if not complete:
+                stand_in = "NaN" if pa.types.is_floating(kind) else "empty text"
+                self._notes.append(f"it holds no nulls, so those of {field.name!r} are {stand_in}")
             if pa.types.is_floating(kind) or (plain and complete):
                 pieces = (piece.to_numpy(zero_copy_only=False) for piece in self._pieces(at))
                 yield field.name, pa.array([], kind).to_numpy(zero_copy_only=False).dtype, pieces

@@ -1,10 +1,13 @@
 """What every format reads into and writes from."""
 
-import gzip
+import lzma
+import math
+import re
+import struct
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +23,14 @@ BLOCK_VALUES = 2**21
 SPARSE_ROWS = 2048
 MOST_EXPANSION = 1100  # Deflate cannot pack more than 1,032 bytes into one.
 _FREE_ROWS = 2**20
+_USUAL_ARRAY = re.compile("train|embeddings?|vectors|X|matrix")
+
+
+class Unreadable(NamedTuple):
+    """An array that cannot be read as vectors."""
+
+    cause: str  # Follows "but".
+    size: int  # The numbers that it seems to hold.
 
 
 class Block(NamedTuple):
@@ -44,6 +55,7 @@ class Source:
     feature_names: tuple[str, ...] | None = None
     vector_name = "embedding"
     kept_names: tuple[str, ...] = ()
+    benchmark: tuple[str, ...] = ()  # Its queries and ground truth, which go along to HDF5.
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path, name
@@ -153,18 +165,40 @@ def require_plausible_rows(name: str, n_rows: int, n_entries: int) -> None:
         raise ValueError(f"{name} claims {n_rows:,} rows, but has only {n_entries:,} entries")
 
 
-def choose_array(name: str, shapes: dict[str, tuple[int, ...]], wanted: str | None) -> str:
+def choose_array(
+    name: str,
+    shapes: Mapping[str, tuple[int, ...]],
+    wanted: str | None,
+    unreadable: Mapping[str, Unreadable],
+) -> str:
     """The array of vectors, among the numeric arrays of a file that holds several."""
-    listed = ", ".join(f"{key!r} {shape}" for key, shape in shapes.items()) or "none"
+    found = ", ".join(f"{key!r} {shape}" for key, shape in list(shapes.items())[:20]) or "none"
+    matrices = [key for key, shape in shapes.items() if len(shape) > 1] or list(shapes)
+    usual = [key for key in matrices if _USUAL_ARRAY.fullmatch(key)]
+    largest = max((math.prod(shapes[key]) for key in matrices), default=0)
+    for key, (cause, size) in unreadable.items():
+        likely = not usual and (_USUAL_ARRAY.fullmatch(key) or size > largest)
+        if key == wanted or (wanted is None and likely):
+            others = f"; to read another array, give --dataset: {found}" if shapes else ""
+            raise ValueError(f"{name}: {key!r} looks like the vectors, but {cause}{others}")
     if wanted is not None:
         if wanted not in shapes:
-            raise ValueError(f"{name} has no numeric array {wanted!r}; it has: {listed}")
+            raise ValueError(f"{name} has no numeric array {wanted!r}; it has: {found}")
         return wanted
-    matrices = [key for key, shape in shapes.items() if len(shape) > 1] or list(shapes)
-    usual = [key for key in matrices if key in ("train", "embedding", "embeddings", "vectors", "X")]
     if len(usual or matrices) != 1:
-        raise ValueError(f"choose the vectors in {name} with --dataset; its arrays are: {listed}")
+        raise ValueError(f"choose the vectors in {name} with --dataset; its arrays are: {found}")
     return (usual or matrices)[0]
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = [repr(each)[:60] for each in names]
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:3], "...", *shown[-2:]])
+
+
+def left_out_note(chosen: str, others: Iterable[str], used: Container[str]) -> list[str]:
+    """The note that names a file's arrays which are not read, if there are any."""
+    left = [key for key in others if key != chosen and key not in used]
+    return [f"the vectors are {chosen!r}; not read: {listed(left)}"] if left else []
 
 
 @contextmanager
@@ -176,7 +210,10 @@ def naming_damage(name: str) -> Iterator[None]:
         ValueError,
         OSError,
         EOFError,
-        KeyError,
+        LookupError,
+        TypeError,
+        struct.error,
+        lzma.LZMAError,
         RuntimeError,
         OverflowError,
         SyntaxError,
@@ -188,10 +225,3 @@ def naming_damage(name: str) -> Iterator[None]:
         if from_system or (type(error) is ValueError and name in str(error)):
             raise
         raise ValueError(f"{name} is damaged, cut short or of another format: {error}") from error
-
-
-def open_bytes(path: Path) -> Any:
-    """Open a file for reading, through gzip if it starts as gzip does."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array
+from lowdim._core.rows import Array, Rows
 from lowdim.formats import cells
-from lowdim.formats.choosing import choose, listed
+from lowdim.formats.choosing import choose, nested_vector
+from lowdim.formats.describing import is_fraction
+from lowdim.formats.nested import opened
 from lowdim.formats.options import Reading
-from lowdim.formats.passthrough import is_text
-from lowdim.formats.source import Block, Source
+from lowdim.formats.source import Block, Source, listed
+from lowdim.formats.vector_cells import has_sparse_rows, lengths_of, to_vectors
 
 SAMPLE_ROWS = 100
 
@@ -35,6 +36,7 @@ class Table:
     """A table that can be read any number of times."""
 
     index_names: Sequence[str] = ()  # Columns that the file itself marks as no data.
+    vector_column: str | None = None  # If the table has found a nested field to be the vector.
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path, name
@@ -64,28 +66,36 @@ class TableSource(Source):
     def __init__(self, table: Table, reading: Reading) -> None:
         super().__init__(table.path, table.name)
         self.table, first = table, table.first()
+        self._nested = nested_vector(self.name, first.table.schema, reading)
+        found = table.vector_column if self._nested is None else ".".join(self._nested)
+        if found is not None and not reading.columns:  # With --keep too, it drops no column.
+            reading = reading._replace(columns=(found,), keep=None)
+        raw, first = first, self._opened(first)
         self._columns, kept, self._in_one_cell = choose(
-            self.name, first.table, table.index_names, reading
+            self.name, first.table, table.index_names, reading, self._has_fractions
         )
         self.kept_names = tuple(kept)
         if self._in_one_cell:
-            self.vector_name, self._decimal = self._columns[0], None
-            lengths = pc.list_value_length(self._lists(first)).to_pylist()
-            self.n_features = (
-                Counter(filter(None, lengths)).most_common(1)[0][0] if any(lengths) else 1
-            )
-            taken = f"the vector is the column {self.vector_name!r}"
+            name, self._decimal = self._columns[0], None
+            is_nested = self._nested is not None or name == table.vector_column
+            self.vector_name = "embedding" if is_nested else name
+            lengths = lengths_of(first.table[name], lambda row: first.cell(row, name)).tolist()
+            usual = Counter(length for length in lengths if length > 0).most_common(1)
+            self.n_features = usual[0][0] if usual else 1
+            self.sparse = has_sparse_rows(first.table[name])
+            taken = f"the vector is the column {name!r}"
         else:
             self._decimal = table.decimal_mark(first.table.select(self._columns))
             self.n_features = len(self._columns)
             if first.table.column_names[0] != "column 1":
                 self.feature_names = tuple(self._columns)
             taken = f"the vector is the {self.n_features:,} columns {listed(self._columns)}"
-        self.dtype = float_type(self.block(first).vectors.dtype)
+        self.dtype = float_type(self.block(raw).vectors.dtype)
         self.notes = table.notes
         self.notes.append(taken + (f"; kept apart: {listed(kept)}" if kept else ""))
 
     def block(self, batch: Batch) -> Block:
+        batch = self._opened(batch)
         vectors = self._from_cells(batch) if self._in_one_cell else self._from_columns(batch)
         return Block(vectors, batch.table.select(self.kept_names) if self.kept_names else None)
 
@@ -104,25 +114,23 @@ class TableSource(Source):
     def _blocks(self) -> Iterator[Block]:
         return (self.block(batch) for batch in self.table.batches() if batch.table.num_rows)
 
-    def _lists(self, batch: Batch) -> Any:
-        column = cells.plain(batch.table[self.vector_name])
-        if not is_text(column.type):
-            return column
-        return cells.to_lists(column, lambda row: batch.cell(row, self.vector_name))
+    def _opened(self, batch: Batch) -> Batch:
+        if self._nested is None:
+            return batch
+        return batch._replace(table=opened(batch.table, self._nested, batch.where))
 
-    def _from_cells(self, batch: Batch) -> Array:
-        lists, d, name = self._lists(batch), self.n_features, self.vector_name
-        lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-        for row in np.flatnonzero(lengths != d)[:1].tolist():
-            values = lists[row].as_py()
-            problem = f"the vector has {lengths[row]:,} values, and others have {d:,}"
-            if not values or values == [""]:
-                problem = "the vector is missing"
-            raise ValueError(f"{batch.cell(row, name)}: {problem}")
-        values = cells.to_numbers(
-            lists.flatten(), lambda at: f"{batch.cell(at // d, name)}, value {at % d + 1}"
+    def _has_fractions(self, name: str) -> bool:
+        values = (cells.plain(batch.table[name]).unique() for batch in self.table.batches())
+        return any(is_fraction(str(value)) for some in values for value in some.to_pylist())
+
+    def _from_cells(self, batch: Batch) -> Rows:
+        name = self._columns[0]
+        return to_vectors(
+            batch.table[name],
+            self.n_features,
+            lambda row: batch.cell(row, name),
+            as_sparse=self.sparse,
         )
-        return values.reshape(-1, d)
 
     def _from_columns(self, batch: Batch) -> Array:
         n, names = batch.table.num_rows, self._columns
@@ -130,7 +138,10 @@ class TableSource(Source):
 
         def convert(values: Any, first: int) -> Array:
             return cells.to_numbers(
-                values, lambda at: batch.cell(at % n, names[first + at // n]), self._decimal
+                values,
+                lambda at: batch.cell(at % n, names[first + at // n]),
+                self._decimal,
+                in_columns=True,
             )
 
         if len({column.type for column in columns}) == 1:  # One call, however many columns.

@@ -1,7 +1,6 @@
-"""The one place where bytes become text: gzip, byte-order marks, encodings and line ends."""
+"""The one place where bytes become text: byte-order marks, encodings and line ends."""
 
 import codecs
-import gzip
 import io
 import re
 from collections.abc import Iterable, Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import IO, TypeVar
 
 from lowdim.formats.options import Reading
-from lowdim.formats.source import Target, open_bytes
+from lowdim.formats.packing import open_bytes
 
 _T = TypeVar("_T")
 
@@ -43,16 +42,24 @@ class TextFile:
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Each line's number, and the line with its end."""
-        with io.TextIOWrapper(open_bytes(self.path), self.encoding, newline="") as file:
+        with self.opened() as file:
+            for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), 1):
+                if len(line) == LONGEST_LINE or "\0" in line:
+                    raise ValueError(
+                        f"{self.name}, line {number}: this is not text in {self.encoding} with "
+                        f"lines under {LONGEST_LINE:,} characters; see --format and --encoding"
+                    )
+                # Files that were joined have a byte-order mark in the middle.
+                yield number, line.removeprefix("\ufeff")
+
+    @contextmanager
+    def opened(self, newline: str | None = "") -> Iterator[IO[str]]:
+        with (
+            open_bytes(self.path) as raw,
+            io.TextIOWrapper(raw, self.encoding, newline=newline) as file,
+        ):
             try:
-                for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), 1):
-                    if len(line) == LONGEST_LINE or "\0" in line:
-                        raise ValueError(
-                            f"{self.name}, line {number}: this is not text in {self.encoding} with "
-                            f"lines under {LONGEST_LINE:,} characters; see --format and --encoding"
-                        )
-                    # Files that were joined have a byte-order mark in the middle.
-                    yield number, line.removeprefix("\ufeff")
+                yield file
             except UnicodeError as error:
                 raise ValueError(
                     f"{self.name} is cut short or not {self.encoding} ({error}); give --encoding"
@@ -111,14 +118,3 @@ def in_chunks(lines: Iterable[tuple[_T, str]]) -> Iterator[tuple[list[_T], list[
             numbers, texts, size = [], [], 0
     if texts:
         yield numbers, texts
-
-
-@contextmanager
-def writing(target: Target) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    """Open a text output, through gzip if its name ends so."""
-    with target.path.open("wb") as file:
-        if target.name.suffix.lower() != ".gz":
-            yield file
-            return
-        with gzip.GzipFile("", "wb", 4, file, mtime=0) as zipped:
-            yield zipped

@@ -1,4 +1,4 @@
-"""TEXMEX's .fvecs and .bvecs: each row is its length as an int32, then float32s or bytes."""
+"""TEXMEX's .fvecs, .bvecs and .ivecs: each row is its length as an int32, then its values."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +9,11 @@ from lowdim.formats import npy
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target
 
-_TYPES: dict[str, np.dtype[np.generic]] = {"fvecs": np.dtype("<f4"), "bvecs": np.dtype("u1")}
+_TYPES: dict[str, np.dtype[np.generic]] = {
+    "fvecs": np.dtype("<f4"),
+    "bvecs": np.dtype("u1"),
+    "ivecs": np.dtype("<i4"),
+}
 
 
 class VecsSource(npy.ArraySource):
@@ -48,11 +52,5 @@ def write(target: Target, blocks: Iterator[Block]) -> None:
     with target.path.open("wb") as file:
         for block in blocks:
             rows = np.empty(len(block.vectors), [("d", "<i4"), ("v", dtype, (target.n_columns,))])
-            with np.errstate(invalid="ignore", over="ignore"):
-                rows["d"], rows["v"] = target.n_columns, block.vectors
-            for value in block.vectors[rows["v"] != block.vectors][:1]:
-                raise ValueError(
-                    f"cannot write {target.name}: {target.format} holds only {dtype.name} values, "
-                    f"and the result has {value}; use .npy or .parquet"
-                )
+            rows["d"], rows["v"] = target.n_columns, npy.exactly_as(block.vectors, dtype, target)
             file.write(rows.data)

@@ -1,0 +1,63 @@
+"""Compressed files: gzip, bzip2, xz and zstd, told by their first bytes."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
+_MARKS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # Or a frame to skip, as pzstd writes.
+}
+
+
+def without_suffix(path: Path) -> Path:
+    """A name without the suffix of its compression, if it has one."""
+    return path.with_suffix("") if path.suffix.lower() in SUFFIXES else path
+
+
+def packing_of(head: bytes) -> str | None:
+    return next((name for name, mark in _MARKS.items() if re.match(mark, head)), None)
+
+
+def unpacked(file: io.BufferedReader) -> Any:
+    """A reader of the bytes that an open file stands for. Closing it may leave the file open."""
+    packing = packing_of(file.peek(10))
+    if packing == "zstd":
+        import pyarrow as pa
+
+        return io.BufferedReader(pa.CompressedInputStream(file, "zstd"))
+    openers: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+    return openers[packing](file) if packing else file
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file, unpacked(file) as reader:
+        yield reader
+
+
+@contextmanager
+def writing(path: Path, name: Path) -> Iterator[Any]:
+    """Open a text output, compressed as the ``name`` that it will have says."""
+    suffix = name.suffix.lower()
+    with path.open("wb") as file:
+        packed: Any = file
+        if suffix == ".gz":
+            packed = gzip.GzipFile("", "wb", 4, file, mtime=0)
+        elif suffix in (".bz2", ".xz"):
+            packed = bz2.open(file, "wb") if suffix == ".bz2" else lzma.open(file, "wb", preset=1)  # noqa: SIM115
+        elif suffix in SUFFIXES:
+            import pyarrow as pa
+
+            packed = pa.CompressedOutputStream(file, "zstd")
+        with packed:
+            yield packed

@@ -1,0 +1,98 @@
+"""Fuzz every reader, and the container, with atheris: python -m tools.fuzz FOLDER [OPTIONS]
+
+The options are libFuzzer's, such as -max_total_time=300. An input's first byte picks the format. It
+must be read whole or refused by a ValueError that names the file; any other is saved in FOLDER.
+"""
+
+import hashlib
+import json
+import struct
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import atheris
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy import sparse
+
+with atheris.instrument_imports(include=["lowdim"]):
+    import lowdim
+    from lowdim import files, formats, loading
+    from lowdim.formats import FORMATS
+
+    for each in FORMATS.values():
+        __import__(f"lowdim.formats.{each.module}")
+
+KINDS = (
+    *("csv", "tsv", "txt", "json", "jsonl", "svm", "mtx", "vec", "w2v", "csv.gz"),
+    *("npy", "npz", "fvecs", "fbin", "safetensors", "arrows", "parquet", "lowdim"),
+)
+_DIGEST_BYTES = 32
+_RESPONSE = {"id": "a", "body": {"data": [{"index": 0, "embedding": [0.5, 1.5]}] * 2}}
+_TEXTS = {
+    "csv": [
+        'Title\nid,x,y\n007,1.5,2\n"a,\n""b",3,4e1\n',
+        'id;v\na;"[np.float32(1.5), 2]"\nb;[3, 4]\n',
+    ],
+    "tsv": ['"t"\t"x"\n"1"\t"a \\"b\\""\t0.5\n', "id\tembedding\na\tuB4FPrgeBb4K1yM/\n"],
+    "txt": ["the 1.5 2.5\nof 3.5 4.5\n", "1 1:0.5 3:1\n0 2:1.5\n"],
+    "json": [json.dumps(each) for each in ([_RESPONSE], {"columns": ["v"], "data": [[[0.5]]]})],
+    "jsonl": ['{"features": {"type": 0, "size": 3, "indices": [1], "values": [0.5]}}\n' * 2],
+    "svm": ["1 qid:2 1:1.5 7:2 # c\n-1 3:4\n"],
+    "mtx": [
+        "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 1.5\n2 1 3\n",
+        "%%MatrixMarket matrix array integer skew-symmetric\n2 2\n1\n",
+    ],
+    "vec": ["2 2\nthe 1.5 2\nof 3 4\n"],
+}
+
+
+def _write_seeds(corpus: Path, work: Path) -> None:
+    seeds = [(kind, text.encode()) for kind, texts in _TEXTS.items() for text in texts]
+    seeds.append(("w2v", b"1 2\nthe " + struct.pack("<2f", 0.1, 0.2) + b"\n"))
+    rows = np.random.default_rng(0).normal(size=(3, 4)).astype(np.float32)
+    pq.write_table(pa.table({"id": list("abc"), "v": list(rows)}), work / "x.parquet")
+    for kind in KINDS[KINDS.index("csv.gz") : -1]:
+        files.apply(lowdim.projection(4, 2), work / "x.parquet", work / f"seed.{kind}")
+        seeds.append((kind, (work / f"seed.{kind}").read_bytes()))
+    sparse.save_npz(work / "sparse.npz", sparse.csr_array(rows), compressed=False)
+    seeds.append(("npz", (work / "sparse.npz").read_bytes()))
+    for path in (Path(__file__).parent.parent / "tests" / "saved").glob("*/*.lowdim"):
+        seeds.append(("lowdim", path.read_bytes()[:-_DIGEST_BYTES]))
+    for at, (kind, content) in enumerate(seeds):
+        (corpus / f"seed-{at}").write_bytes(bytes([KINDS.index(kind)]) + content)
+
+
+def _try(work: Path, data: bytes) -> None:
+    if not data:
+        return
+    kind, content = KINDS[data[0] % len(KINDS)], data[1:]
+    path = work / f"fuzzed.{kind}"
+    # A right checksum lets the input reach the code behind it.
+    path.write_bytes(content + hashlib.sha256(content).digest() * (kind == "lowdim"))
+    try:
+        if kind == "lowdim":
+            repr(loading.load(path))
+        else:
+            source = formats.open_source(path, formats.Reading())
+            assert source.load().vectors.shape == (source.n_rows, source.n_features)
+    except ValueError as error:
+        assert path.name in str(error), error
+
+
+def main() -> None:
+    folder, *options = sys.argv[1:]
+    (corpus := Path(folder, "corpus")).mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as work:
+        _write_seeds(corpus, Path(work))
+        flags = [f"-artifact_prefix={folder}/", "-timeout=20", "-max_len=12000", *options]
+        atheris.Setup([sys.argv[0], *flags, str(corpus)], lambda data: _try(Path(work), data))
+        atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
