@@ -634,3 +634,17 @@ def test_content_tells_the_format_where_a_name_does_not():
     assert_rows(read("a.txt", JSON["batch"]))
     FRAME.to_parquet("a.csv")
     assert_rows(read("a.csv"))
+
+
+def test_a_nested_field_that_is_called_the_vectors_never_gives_way():
+    def both(cells):
+        rows = [{"price": 0.5, "rating": 1.5, "r": {"embedding": cell}} for cell in cells]
+        Path("a.jsonl").write_text(lines(rows))
+        pq.write_table(pa.Table.from_pylist(rows), "a.parquet")
+        return "a.jsonl", "a.parquet"
+
+    for cells in (map(as_base64, X), X.astype(str).tolist()):
+        for name in both(cells):
+            assert_rows(read(name))
+    for name in both([None] * 10):
+        refused("'r.embedding': the vector is missing", name)

@@ -9,7 +9,14 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from lowdim.formats import cells
-from lowdim.formats.describing import ID_NAME, LOOSE_VECTOR_NAME, VECTOR_NAME, Column, describe
+from lowdim.formats.describing import (
+    EMBEDDING_NAME,
+    ID_NAME,
+    LOOSE_VECTOR_NAME,
+    VECTOR_NAME,
+    Column,
+    describe,
+)
 from lowdim.formats.nested import FieldPath, fields_in
 from lowdim.formats.options import Reading
 from lowdim.formats.passthrough import is_text
@@ -37,7 +44,12 @@ def nested_vector(name: str, schema: Any, reading: Reading) -> FieldPath | None:
     lists = {
         dotted: path for dotted, (path, kind) in fields.items() if is_floats(kind) or is_spark(kind)
     }
-    named = {d: path for d, path in lists.items() if any(map(LOOSE_VECTOR_NAME.fullmatch, path))}
+    named = {
+        dotted: path
+        for dotted, (path, kind) in fields.items()
+        if (dotted in lists and any(map(LOOSE_VECTOR_NAME.fullmatch, path)))
+        or (EMBEDDING_NAME.fullmatch(path[-1]) and not cells.is_number(kind))
+    }
     outer = [
         f.name
         for f in schema

@@ -18,6 +18,7 @@ ID_NAME = re.compile(
     r"|(?i:.*[ _.-](?:id|idx|index|key|no|nr|label|class)|id[ _.-].*)|.*[a-z](?:Id|ID)"
 )
 _VECTOR_WORDS = "embeddings?|emb|vectors?|vec"
+EMBEDDING_NAME = re.compile("embeddings?", re.IGNORECASE)
 VECTOR_NAME = re.compile(rf"_*(?:{_VECTOR_WORDS}|features)", re.IGNORECASE)
 # Such as text_embedding or contentVector. Of several vectors, these do not say which is meant.
 LOOSE_VECTOR_NAME = re.compile(

@@ -8,12 +8,22 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 from lowdim.formats.cells import NUMBER
 from lowdim.formats.headers import column_names, count_titles, is_header, usual_width
 from lowdim.formats.options import Reading
-from lowdim.formats.records import JOINT, PADDING, Record, Style, chosen_quoting, is_value, records
+from lowdim.formats.records import (
+    JOINT,
+    PADDING,
+    Record,
+    Style,
+    chosen_quoting,
+    has_bare_quotes,
+    is_value,
+    records,
+)
 from lowdim.formats.text import TextFile
 from lowdim.formats.vector_cells import BRACKETED
 
@@ -111,6 +121,7 @@ def _is_padded(head: Head, delimiter: str) -> bool:
 def _delimiter(head: Head, usual: str, quoting: str | None) -> str:
     """The delimiter that turns the most text into numbers, in rows of one length."""
 
+    @cache
     def merit(delimiter: str, quoting: str) -> tuple[float, float, bool]:
         rows = []
         with contextlib.suppress(ValueError):  # The sample may end inside a quote.
@@ -126,11 +137,18 @@ def _delimiter(head: Head, usual: str, quoting: str | None) -> str:
             return -1, 0, False
         return round(share, 2), (width > 1) * len(regular) / max(1, len(rows)), delimiter == usual
 
-    # Under a wrong delimiter, cutting through quoted text could find numbers in it.
-    return max(
-        _DELIMITERS,
-        key=lambda each: max(
-            merit(each, way)
-            for way in ([quoting] if quoting else ["double", "none"][: 1 + (each == usual)])
-        ),
-    )
+    def best_merit(delimiter: str) -> tuple[float, float, bool]:
+        if quoting or delimiter == usual:
+            return max(
+                merit(delimiter, way) for way in ([quoting] if quoting else ["double", "none"])
+            )
+        # Under a wrong delimiter, cutting through quoted text could find numbers in it.
+        if fits_quotes(usual) and not fits_quotes(delimiter) and merit(usual, "double")[0]:
+            return -1, 0, False
+        return merit(delimiter, "double")
+
+    @cache
+    def fits_quotes(delimiter: str) -> bool:
+        return not has_bare_quotes(head[:60], Style(delimiter, "double", True))
+
+    return max(_DELIMITERS, key=best_merit)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from lowdim.formats.choosing import only_one
-from lowdim.formats.describing import LOOSE_VECTOR_NAME
+from lowdim.formats.describing import EMBEDDING_NAME, LOOSE_VECTOR_NAME
 from lowdim.formats.vector_cells import is_base64
 
 Row = dict[str, Any]
@@ -22,6 +22,13 @@ def is_spark_vector(value: Any) -> bool:
 
 def _is_vector(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and type(value[0]) in (int, float)
+
+
+def _is_spoiled(value: Any) -> bool:
+    """Whether a value is missing, or a flat list."""
+    return value is None or (
+        isinstance(value, list) and not (value and isinstance(value[0], dict | list))
+    )
 
 
 def _is_named(keys: Iterable[str]) -> bool:
@@ -64,7 +71,9 @@ def vector_path(name: str, sample: list[Row], wanted: str | None) -> tuple[str, 
         )
     found = {path: length for row in sample for path, length in _vectors_in(row, (), False)}
     flat = [path for path, length in found.items() if len(path) == 1 and length]
-    deeper = {".".join(path): path for path in found if path not in flat}
+    # A missing value may stand where other rows have an object.
+    leaves = [p for p in found if not any(len(q) > len(p) and q[: len(p)] == p for q in found)]
+    deeper = {".".join(path): path for path in leaves if path not in flat}
     named = {dotted: path for dotted, path in deeper.items() if _is_named(path)}
     if any(map(_is_named, flat)) or (flat and not named):
         return None
@@ -92,6 +101,8 @@ def _vectors_in(
     elif isinstance(value, dict) and not {"indices", "values"} <= set(value):
         for key, item in value.items():
             yield from _vectors_in(item, (*path, key), any_text)
+    elif len(path) > 1 and EMBEDDING_NAME.fullmatch(path[-1]) and _is_spoiled(value):
+        yield path, _LONG_VECTOR  # So that its fault is named, and no other data take its place.
     elif isinstance(value, list) and value:
         for inner, length in _vectors_in(value[0], path, any_text):
             yield inner, length if len(inner) > len(path) else 0

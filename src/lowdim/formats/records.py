@@ -4,6 +4,7 @@ A stray quote can swallow any number of rows, anywhere in a file. So the whole f
 a reading that another plausible one beats in rows is refused.
 """
 
+import contextlib
 import csv
 import re
 from collections import Counter
@@ -163,7 +164,9 @@ def chosen_quoting(lines: Callable[[], Lines], style: Style, name: str) -> Surve
     usual = surveyed(lines(), style._replace(quoting="double"), name)
     if usual.has_backslash:
         escaped = surveyed(lines(), style._replace(quoting="backslash"), name)
-        if not escaped.fault and (escaped.starts_quoted or not _has_bare_quotes(lines(), escaped)):
+        if not escaped.fault and (
+            escaped.starts_quoted or not has_bare_quotes(lines(), escaped.style)
+        ):
             if usual.fault or escaped.n_ragged < usual.n_ragged:
                 usual = escaped
             elif escaped.n_ragged == usual.n_ragged and escaped.n_records > usual.n_records:
@@ -188,6 +191,9 @@ def chosen_quoting(lines: Callable[[], Lines], style: Style, name: str) -> Surve
     return usual
 
 
-def _has_bare_quotes(lines: Lines, survey: Survey) -> bool:
-    strict = _grammars(survey.style.delimiter, survey.style.padded)[0]
-    return not all(strict.fullmatch("".join(each.raw)) for each in records(lines, survey.style, ""))
+def has_bare_quotes(lines: Lines, style: Style) -> bool:
+    """Whether a record has a quote that no writer would put. The lines may end inside one."""
+    strict = _grammars(style.delimiter, style.padded)[0]
+    with contextlib.suppress(QuoteError):
+        return not all(strict.fullmatch("".join(each.raw)) for each in records(lines, style, ""))
+    return False
