@@ -102,8 +102,11 @@ void rademacher(std::uint64_t seed, std::uint32_t stream, CsrArrays<T> in, Array
   require(job.in.rows == job.out.rows, "one output a row");
   const Index column_bytes = 4 * sign_words(job.out.cols);
   while (2 * job.n_cached <= std::min(kCacheBytes / column_bytes, job.in.rows)) job.n_cached *= 2;
-  const Work work = {job.in.rows, (1 + row_size(job.in) / 8) * job.out.cols, threads,
-                     (36 + kSignBatch + job.n_cached) * column_bytes + 8 * job.n_cached, 128};
+  // Each slice starts with an empty cache, so slices are long, unless that would delay Ctrl-C.
+  const double cost = (1 + row_size(job.in) / 8) * job.out.cols;
+  const Work work = {job.in.rows, cost, threads,
+                     (36 + kSignBatch + job.n_cached) * column_bytes + 8 * job.n_cached,
+                     Index(std::clamp(0x1p27 / cost, 1.0, 128.0))};
   if constexpr (sizeof(T) == 4) {
     run(active->kernels->float_rademacher, job, work);
   } else {
