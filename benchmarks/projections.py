@@ -1,7 +1,10 @@
 """Projections and the audit, against scikit-learn, faiss and plain memory traffic."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import combinations_with_replacement as upper_triangle
+from typing import Any
 
 import faiss
 import numpy as np
@@ -16,6 +19,7 @@ from benchmarks.measure import (
     duration,
     extra_megabytes,
     header,
+    raced,
     row,
 )
 
@@ -27,6 +31,16 @@ def sklearn_times(X: np.ndarray, k: int, repeats: int = 2, calls: int = 1) -> li
     """The Gaussian transform's time, and the sparse one's."""
     fitted = (peer(k, random_state=0).fit(X) for peer in PEERS)
     return [best_time(partial(each.transform, X), repeats, calls) for each in fitted]
+
+
+def against_sklearn(
+    made: lowdim.Projection, X: np.ndarray, peer: Callable[..., Any], repeats: int
+) -> tuple[float, float]:
+    """Our time and a peer's, taken in turns."""
+    fitted = peer(made.n_components, random_state=0).fit(X)
+    works = {"ours": partial(made.transform, X), "theirs": partial(fitted.transform, X)}
+    times = raced(works, repeats)
+    return times["ours"], times["theirs"]
 
 
 def faiss_time(X: np.ndarray) -> float:
@@ -56,21 +70,24 @@ def run(data: Data) -> None:
     compare("hadamard, patches", ours, "read and write alone", traffic_time(X, K))
 
     signs = lowdim.projection(text.shape[1], K, method="rademacher")
-    ours, peers = best_time(partial(signs.transform, text), 9), sklearn_times(text, K, 5)
-    compare("rademacher, gcide", ours, "scikit-learn Gaussian", peers[0])
-    compare("rademacher, gcide", ours, "scikit-learn sparse", peers[1])
+    ours, theirs = against_sklearn(signs, text, PEERS[1], 20)
+    compare("rademacher, gcide", ours, "scikit-learn Gaussian", sklearn_times(text, K)[0])
+    compare("rademacher, gcide", ours, "scikit-learn sparse", theirs)
 
     ours = best_time(lambda: lowdim.projection(X.shape[1], K, method="gaussian").transform(X), 3)
     theirs = best_time(lambda: GaussianRandomProjection(K).fit_transform(X), 3)
     compare("gaussian, make and apply, patches", ours, "scikit-learn fit and transform", theirs)
 
     audit = partial(lowdim.audit, X, hadamard.transform(X), eps=0.2, pairs="all")
-    compare(
-        "audit of all pairs, patches",
-        best_time(audit, 3),
-        "`X @ X.T`",
-        best_time(lambda: X @ X.T, 3),
-    )
+    times = raced({"ours": audit, "theirs": lambda: X @ X.T})
+    compare("audit of all pairs, patches", times["ours"], "`X @ X.T`", times["theirs"])
+
+    embeddings = data.split("minilm")[0]
+    reduced = lowdim.projection(embeddings.shape[1], 356).transform(embeddings)
+    ours = best_time(partial(lowdim.audit, embeddings, reduced, eps=0.2, pairs="all"), 2)
+    blocks = np.array_split(embeddings, 10)
+    theirs = best_time(lambda: [(a @ b.T)[0, 0] for a, b in upper_triangle(blocks, 2)], 2)
+    compare("audit of all pairs, minilm", ours, "`X @ X.T`, in blocks", theirs)
 
     one = X[:1, :1536].copy()
     ours = best_time(partial(lowdim.projection(1536, 256).transform, one), calls=1000)
@@ -94,6 +111,8 @@ def run(data: Data) -> None:
     )
     for d in (384, 768, 1536, 4096):
         rows = np.random.default_rng(0).standard_normal((50_000, d), np.float32)
-        ours = best_time(partial(lowdim.projection(d, d // 4).transform, rows))
-        others = (min(sklearn_times(rows, d // 4)), faiss_time(rows), traffic_time(rows, d // 4))
+        made = lowdim.projection(d, d // 4)
+        ours, gaussian = against_sklearn(made, rows, PEERS[0], 20 if d < 1000 else 5)
+        faster = min(gaussian, *sklearn_times(rows, d // 4, 1))
+        others = (faster, faiss_time(rows), traffic_time(rows, d // 4))
         row(f"d = {d:,}", duration(ours), *(f"{duration(t)} ({t / ours:.2g}×)" for t in others))

@@ -129,7 +129,10 @@ def test_compress_gives_the_codes_of_one_process(client, run, folder, target):
     assert lowdim.files.read("two.lowdim").columns["id"].to_pylist() == list(range(230))
 
 
-def test_a_killed_worker_changes_nothing(client, run, folder):
+@pytest.fixture
+def killed(client, run):
+    """Kills the first worker that finishes a task, before the result is fetched."""
+
     class KillOnce(WorkerPlugin):
         def __init__(self, mark):
             self.mark = mark
@@ -139,15 +142,24 @@ def test_a_killed_worker_changes_nothing(client, run, folder):
                 self.mark.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    client.register_plugin(KillOnce(Path("killed").absolute()), name="kill")
-    try:
-        assert run(f"reduce in two --eps 0.6 --scheduler {client.scheduler.address}").code == 0
-    finally:
-        client.wait_for_workers(2)
-        client.unregister_worker_plugin("kill")
+    mark = Path("killed").absolute()
+    client.register_plugin(KillOnce(mark), name="kill")
+    yield mark.exists
+    client.wait_for_workers(2)
+    client.unregister_worker_plugin("kill")
+
+
+def test_a_killed_worker_changes_nothing(client, run, folder, killed):
+    assert run(f"reduce in two --eps 0.6 --scheduler {client.scheduler.address}").code == 0
     run("reduce in one.parquet --eps 0.6")
-    assert Path("killed").exists() and len(list(Path("two").iterdir())) == 12
+    assert killed() and len(list(Path("two").iterdir())) == 12
     assert_same_output("one.parquet", "two")
+
+
+def test_a_killed_worker_changes_no_code(client, run, folder, killed):
+    assert run(f"compress in two.lowdim --scheduler {client.scheduler.address}").code == 0
+    run("compress in one.lowdim")
+    assert killed() and Path("one.lowdim").read_bytes() == Path("two.lowdim").read_bytes()
 
 
 def test_a_failed_run_leaves_no_output(client, run, folder):

@@ -12,7 +12,6 @@ from lowdim._core.rows import Array, Rows, packed
 from lowdim.projections.base import Projection
 
 _BLOCK_VALUES = 2**22  # Entries of the matrix that exist at once.
-_FEW_ROWS = 8  # Up to this many dense rows are multiplied as sparse ones are.
 
 
 class ColumnProjection(Projection):
@@ -113,6 +112,8 @@ class StoredProjection(ColumnProjection):
 class HashedProjection(ColumnProjection):
     """Has a kernel that multiplies sparse rows straight from the generator's bits."""
 
+    _few_rows = 8  # Up to this many dense rows are multiplied as sparse ones are.
+
     def _multiply(self, rows: tuple[Array, Array, Array], out: Array) -> None:
         raise NotImplementedError
 
@@ -122,7 +123,7 @@ class HashedProjection(ColumnProjection):
         self._multiply(kernel_parts(X), out)
 
     def _project_dense(self, X: Array, out: Array) -> bool:
-        if len(X) > _FEW_ROWS:
+        if len(X) > self._few_rows:
             return super()._project_dense(X, out)
         # Writing out blocks of the matrix pays only when many rows share them.
         n, d = X.shape

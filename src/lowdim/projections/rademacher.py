@@ -9,6 +9,7 @@ from lowdim.projections.columns import HashedProjection
 
 class Rademacher(HashedProjection):
     method = "rademacher"
+    _few_rows = 32
 
     def _multiply(self, rows: tuple[Array, Array, Array], out: Array) -> None:
         _native.rademacher(self.seed, int(Stream.RADEMACHER), rows, out, threads.count())
