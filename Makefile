@@ -15,12 +15,16 @@ fuzz_NEEDS := ".[hdf5]" atheris
 FUZZ_SECONDS ?= 300
 sanitize_NEEDS := $(test_NEEDS) -C cmake.define.LOWDIM_SANITIZE=ON -C install.strip=false
 
+# Compiling every installed module takes minutes. Python compiles, and keeps, those that it imports.
+INSTALL := pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint benchmarks figures oldest sanitize fuzz wheel packages aarch64
 .PRECIOUS: .venv-%/installed
 
 .venv-%/installed: $(SOURCES)
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet $($*_NEEDS)
+	.venv-$*/bin/python -m $(INSTALL) $($*_NEEDS)
 	touch $@
 
 demo: .venv-demo/installed
@@ -33,7 +37,7 @@ test: .venv-test/installed
 	OMP_NUM_THREADS=2 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n 2
 
 lint: .venv-test/installed
-	.venv-test/bin/python -m pip install --quiet -r requirements/lint.txt
+	.venv-test/bin/python -m $(INSTALL) -r requirements/lint.txt
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy

@@ -619,7 +619,7 @@ def test_times_that_python_cannot_hold(run, output):
         ("a.parquet", "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("a.csv", "<!DOCTYPE html><html>", "a web page"),
         ("a.db", "SQLite format 3\0", "SQLite"),
-        ("a.npy.gz", gzip.compress(b"\x93NUMPY"), "npy under gzip; unpack it"),
+        ("a.npy.gz", gzip.compress(b"\x93NUMPY", mtime=0), "npy under gzip; unpack it"),
         ("a.unknown", "1,2", "--format"),
     ],
 )

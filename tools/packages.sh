@@ -24,7 +24,7 @@ for way in "$@"; do
   esac
   echo "== $way"
   "${PYTHON:-python3}" -m venv "$way"
-  "$way/bin/python" -m pip install --quiet "$package"
+  "$way/bin/python" -m pip install --quiet --no-compile "$package"
   "$way/bin/python" -c "import numpy; numpy.save('x.npy', numpy.eye(100, 2000))"
   "$way/bin/lowdim" reduce x.npy "$way.parquet" --eps 0.3
   missing=$("$way/bin/lowdim" reduce x.npy y.h5 2>&1 || true)
