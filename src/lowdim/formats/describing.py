@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from lowdim.formats import cells
+from lowdim.formats.lookalikes import look_like_vectors
 from lowdim.formats.passthrough import is_text
 from lowdim.formats.vector_cells import is_base64, is_bytes, is_spark, is_vector_text
 
@@ -24,10 +25,7 @@ VECTOR_NAME = re.compile(rf"_*(?:{_VECTOR_WORDS}|features)", re.IGNORECASE)
 LOOSE_VECTOR_NAME = re.compile(
     rf"(?i:(?:.*[ _.-])?(?:{_VECTOR_WORDS})|_*features)|.*[a-z](?:Embeddings?|Vectors?)"
 )
-# The start of a long run of numbers, whatever is around it.
-_RUN_OF_NUMBERS = re.compile(
-    r"[\w.<\"']{0,20}[\s\[({]*(?:[-+]?\d*\.\d+[-+\w]*[^\w.]{1,20}(?:\d+:)?){4}"
-)
+_CELLS_LOOKED_AT = 10  # Of a nested or binary column, whose cells may be whole images.
 
 
 class Column(NamedTuple):
@@ -49,15 +47,15 @@ def describe(name: str, column: Any) -> Column:
     if is_spark(kind):
         return Column(name, vector=True, length=2**31)
     if cells.is_list(kind):
-        inner, lengths = kind, []
+        inner, items, lengths = kind, column, []
         while cells.is_list(inner):
-            inner, column = inner.value_type, cells.plain(column.drop_null()[:1].flatten())
-            lengths.append(len(column))
+            inner, items = inner.value_type, cells.plain(items.drop_null()[:1].flatten())
+            lengths.append(len(items))
         if is_text(inner):  # Numbers that were saved as text.
-            texts = column.to_pylist()
-            return Column(
-                name, suspect=named and all(cells.NUMBER.fullmatch(t or "") for t in texts)
-            )
+            numbers = all(cells.NUMBER.fullmatch(text or "") for text in items.to_pylist())
+            return Column(name, suspect=numbers and (named or _has_the_shape(column)))
+        if pa.types.is_struct(inner):
+            return Column(name, suspect=named or _has_the_shape(column))
         readable = cells.is_number(inner) or (named and pa.types.is_boolean(inner))
         vector, whole = readable and max(lengths[:-1], default=1) <= 1, pa.types.is_integer(inner)
         suspect = named or (pa.types.is_floating(inner) and lengths[-1] >= 4)
@@ -65,7 +63,8 @@ def describe(name: str, column: Any) -> Column:
     if not (is_text(kind) or cells.is_number(kind)):
         nested = pa.types.is_struct(kind) or pa.types.is_map(kind)
         unknown = is_bytes(kind) or pa.types.is_null(kind) or (nested and "features" not in name)
-        return Column(name, suspect=named and unknown)
+        shaped = (nested or is_bytes(kind)) and _has_the_shape(column)
+        return Column(name, suspect=shaped or (named and unknown))
     filled = [
         text for value in column.to_pylist() if (text := str(value).strip()) and value is not None
     ]
@@ -83,8 +82,14 @@ def describe(name: str, column: Any) -> Column:
         and "emb" not in name.lower()
         and not all(is_base64(text) or re.search(r"\d\.\d", text) for text in filled[:3])
     )
-    runs = 2 * sum(bool(_RUN_OF_NUMBERS.match(text)) for text in filled) > len(filled)
-    return described._replace(suspect=runs or (named and not words))
+    return described._replace(suspect=(named and not words) or look_like_vectors(filled))
+
+
+def _has_the_shape(column: Any) -> bool:
+    try:
+        return look_like_vectors(column.drop_null()[:_CELLS_LOOKED_AT].to_pylist())
+    except (ValueError, OverflowError, KeyError):  # Such as a date that Python cannot hold.
+        return False
 
 
 def is_fraction(text: str) -> bool:

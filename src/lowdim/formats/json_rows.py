@@ -4,13 +4,17 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from lowdim.formats.choosing import only_one
 from lowdim.formats.describing import EMBEDDING_NAME, LOOSE_VECTOR_NAME
+from lowdim.formats.source import listed
 from lowdim.formats.vector_cells import is_base64
 
 Row = dict[str, Any]
 _PLURALS = re.compile(r"(?i).*(embeddings|vectors|predictions|data)\b.*")  # Of a path.
-_LONG_VECTOR = 8  # Values. A shorter list with no telling name may be a place or a box.
+_LONG_VECTOR = 5  # Values. A shorter list with no telling name may be a place or a box.
+_MOST_FIELDS = 4  # An object with more vectors than this holds rows, and not one row's fields.
 
 
 def is_spark_vector(value: Any) -> bool:
@@ -22,6 +26,10 @@ def is_spark_vector(value: Any) -> bool:
 
 def _is_vector(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and type(value[0]) in (int, float)
+
+
+def _is_long_vector(value: Any) -> bool:
+    return _is_vector(value) and len(value) >= _LONG_VECTOR and float in map(type, value)
 
 
 def _is_spoiled(value: Any) -> bool:
@@ -49,13 +57,30 @@ def rows_of_document(document: Row) -> tuple[list[Row], str] | None:
         rows = [{"id": key, "embedding": value} for key, value in document.items()]
         return rows, "each key is read as the id of a row; if they name features, give --transpose"
     if values and all(isinstance(v, dict) and v.keys() == values[0].keys() for v in values):
-        if _is_named(document) and (len(values) > 1 or "0" in values[0]):
+        is_vector = np.array([[_is_long_vector(v[key]) for key in values[0]] for v in values], bool)
+        by_shape = not _is_named(document) and not _is_named(values[0])
+        # If all are vectors, the level with more keys has the rows.
+        fewest_rows = max(2, len(values) if is_vector.all() else 0)
+        has_column = by_shape and len(values[0]) > fewest_rows and is_vector.all(axis=1).any()
+        if has_column or (_is_named(document) and (len(values) > 1 or "0" in values[0])):
             rows = [{"index": key, **{n: document[n][key] for n in document}} for key in values[0]]
             return rows, "each key is read as a column, as pandas writes a frame"
-        if len(values) > 1 and _is_named(values[0]):
+        has_field = by_shape and len(values) > 2 and is_vector.all(axis=0).any()
+        if has_field or (len(values) > 1 and _is_named(values[0])):
             rows = [{"index": key, **value} for key, value in document.items()]
             return rows, "each key is read as the index of a row"
-    return None
+    return _rows_of_member(document)
+
+
+def _rows_of_member(document: Row) -> tuple[list[Row], str] | None:
+    """The rows of the one member that maps many ids to rows, as vector databases answer."""
+    many = [key for key, v in document.items() if isinstance(v, dict) and len(v) > _MOST_FIELDS]
+    found = [(key, each) for key in many if (each := rows_of_document(document[key]))]
+    if len(found) != 1 or any(map(_is_long_vector, document.values())):
+        return None
+    key, (rows, note) = found[0]
+    others = [each for each in document if each != key]
+    return rows, f"in {key!r}, {note}" + (f"; not read: {listed(others)}" if others else "")
 
 
 def vector_path(name: str, sample: list[Row], wanted: str | None) -> tuple[str, ...] | None:

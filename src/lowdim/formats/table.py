@@ -13,7 +13,7 @@ from lowdim._core.dtypes import float_type
 from lowdim._core.rows import Array, Rows
 from lowdim.formats import cells
 from lowdim.formats.choosing import choose, nested_vector
-from lowdim.formats.describing import is_fraction
+from lowdim.formats.describing import LOOSE_VECTOR_NAME, is_fraction
 from lowdim.formats.nested import opened
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source, listed
@@ -79,10 +79,7 @@ class TableSource(Source):
             name, self._decimal = self._columns[0], None
             is_nested = self._nested is not None or name == table.vector_column
             self.vector_name = "embedding" if is_nested else name
-            lengths = lengths_of(first.table[name], lambda row: first.cell(row, name)).tolist()
-            usual = Counter(length for length in lengths if length > 0).most_common(1)
-            self.n_features = usual[0][0] if usual else 1
-            self.sparse = has_sparse_rows(first.table[name])
+            self._size_from_cells(first, guessed=not reading.columns)
             taken = f"the vector is the column {name!r}"
         else:
             self._decimal = table.decimal_mark(first.table.select(self._columns))
@@ -113,6 +110,20 @@ class TableSource(Source):
 
     def _blocks(self) -> Iterator[Block]:
         return (self.block(batch) for batch in self.table.batches() if batch.table.num_rows)
+
+    def _size_from_cells(self, first: Batch, *, guessed: bool) -> None:
+        name = self._columns[0]
+        try:
+            lengths = lengths_of(first.table[name], lambda row: first.cell(row, name)).tolist()
+            usual = Counter(length for length in lengths if length > 0).most_common(1)
+            self.n_features = usual[0][0] if usual else 1
+            self.sparse = has_sparse_rows(first.table[name])
+            self._from_cells(first)
+        except ValueError as error:
+            if guessed and self.kept_names and not LOOSE_VECTOR_NAME.fullmatch(name):
+                advice = "If other columns are the vector, name this one in --keep"
+                raise ValueError(f"{error}. {advice}") from None
+            raise
 
     def _opened(self, batch: Batch) -> Batch:
         if self._nested is None:

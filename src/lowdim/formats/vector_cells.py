@@ -16,8 +16,8 @@ from lowdim.formats.passthrough import is_text
 
 Where = Callable[[int], str]  # Names a row's cell, for messages.
 
-_SCALAR = r"(?:np|numpy)\.[a-z]+\d*\(([^()]*)\)"  # As NumPy 2 prints one inside a list.
-_CALL = r"(?:array|tensor|c|DenseVector)\("
+_SCALAR = r"(?:(?:np|numpy)\.[a-z]+\d*|Decimal)\(([^()]*)\)"  # As Python prints one inside a list.
+_CALL = r"(?:[aA]rray|tensor|tf\.Tensor|c|DenseVector|WrappedArray|ArraySeq)\("
 _FRACTION = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # One number in round brackets is an accountant's negative, not a vector.
 BRACKETED = re.compile(
@@ -29,6 +29,7 @@ _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){2,}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 # Other bytes, read as float32, have many values outside this range; embeddings have next to none.
 _TAME, _MOST_WILD = (1e-9, 1e9), 0.1
+_NOT_ONE_DENSE = "expected one dense vector, and not several, a sparse one or an object"
 
 
 def is_vector_text(text: str) -> bool:
@@ -144,6 +145,7 @@ def _from_text(text: Any, where: Where) -> Any:
         text = pc.replace_substring_regex(
             text, rf"(?s)^{_CALL}(.*?)(?:,\s*[a-z_]+=.*)?\)$", r"[\1]"
         )
+    refuse(pc.match_substring_regex(text, r"^\{[\d\s]+:"), _NOT_ONE_DENSE)
     opened, closed = (
         pc.is_in(pc.utf8_slice_codeunits(text, *ends), pa.array(list(marks), text.type))
         for ends, marks in (((0, 1), "[({"), ((-1,), "])}"))
@@ -156,12 +158,10 @@ def _from_text(text: Any, where: Where) -> Any:
             if pc.any(pc.starts_with(inner, quote)).as_py()
             else inner
         )
-    refuse(
-        pc.match_substring(inner, "["), "expected one dense vector, and not several or a sparse one"
-    )
     if not pc.all(opened).as_py():
         numeric = pc.match_substring_regex(inner, r"^[-+−.\d]")
         refuse(pc.and_not(pc.invert(opened), numeric), "expected a vector")
+    refuse(pc.match_substring(inner, "["), _NOT_ONE_DENSE)
     inner = pc.if_else(pc.equal(inner, ""), pa.scalar(None, inner.type), inner)
     for separator in ",;|":
         if pc.any(pc.match_substring(inner, separator)).as_py():
