@@ -40,6 +40,8 @@ class Estimate(Result):
         return self.value
 
     def __str__(self) -> str:
+        if self.delta == 0 and self.low == self.high:
+            return f"{self.value:.6g} ({self.evidence})"
         return (
             f"{self.value:.6g}, between {self.low:.6g} and {self.high:.6g} except with probability "
             f"{self.delta:g} ({self.evidence})"

@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import numpy as np
@@ -26,14 +26,13 @@ def from_arrays(columns: dict[str, Array]) -> Any:
 
 
 def as_text(column: Any) -> Any:
-    """A column as strings: bytes as UTF-8 with escapes, and nested values as JSON."""
-    try:
-        text = column.cast(pa.string())
-        is_timed = pa.types.is_temporal(column.type)
-        if not (is_timed and pc.any(pc.match_substring(text, "out of range")).as_py()):
+    """A column as strings: bytes as UTF-8 with escapes, UUIDs as usual, nested values as JSON."""
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        text, kind = column.cast(pa.string()), column.type
+        spoiled = "out of range" if pa.types.is_temporal(kind) else "\0"
+        is_uuid = getattr(kind, "extension_name", "") == "arrow.uuid"
+        if is_text(kind) or not (is_uuid or pc.any(pc.match_substring(text, spoiled)).as_py()):
             return text
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        pass
     return pa.array([_text(value) for value in python_values(column)], pa.string())
 
 
@@ -62,10 +61,18 @@ def to_json(value: Any) -> str:
 
 def _text(value: Any) -> str | None:
     if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
+        return _escaped(value)
     if isinstance(value, list | dict | tuple):
         return to_json(value)
     return None if value is None else str(value)
+
+
+def _escaped(value: bytes) -> str:
+    """Bytes as they are if they are text, and else with escapes that can be undone."""
+    with suppress(UnicodeDecodeError):
+        if b"\0" not in value:
+            return value.decode()
+    return value.replace(b"\\", b"\\\\").decode(errors="backslashreplace").replace("\0", "\\x00")
 
 
 class Spool(AbstractContextManager["Spool"]):
@@ -74,7 +81,7 @@ class Spool(AbstractContextManager["Spool"]):
     def __init__(self, target: Target) -> None:
         self._file = tempfile.TemporaryFile(dir=target.path.parent)  # noqa: SIM115
         self._schema: Any = None
-        self._notes = target.notes
+        self._name, self._notes = target.name, target.notes
 
     def __exit__(self, *exception: object) -> None:
         self._file.close()
@@ -112,9 +119,13 @@ class Spool(AbstractContextManager["Spool"]):
         step = max(1, 2**24 // dtype.itemsize)
         for piece in self._pieces(at):
             for start in range(0, max(1, len(piece)), step):
-                yield np.array(
-                    as_text(piece[start : start + step]).fill_null("").to_pylist(), dtype
-                )
+                text = as_text(piece[start : start + step]).fill_null("")
+                if pc.any(pc.match_substring(text, "\0")).as_py():
+                    raise ValueError(
+                        f"{self._name} cannot hold the NUL characters in the column "
+                        f"{self._schema[at].name!r}; write Parquet, Arrow or JSON Lines"
+                    )
+                yield np.array(text.to_pylist(), dtype)
 
     def _pieces(self, at: int) -> Iterator[Any]:
         self._file.seek(0)
