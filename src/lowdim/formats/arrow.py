@@ -10,6 +10,7 @@ from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table
 from lowdim.formats.source import BLOCK_VALUES, Block, Target
 
 _OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
+_SEAM = b"ARROW1ARROW1\0\0"
 _MOST_ROWS_A_BYTE = 10**4  # Columns of nulls take no room at all.
 
 
@@ -17,6 +18,11 @@ class ArrowTable(ColumnarTable):
     format = "arrow"
 
     def _describe(self, file: Path) -> tuple[int, Any]:
+        if _is_joined(file):
+            raise ValueError(
+                f"{self.name_of(file)} is several Arrow files joined end to end; put them in a "
+                "folder instead"
+            )
         count, schema = 0, None
         for batch in self._stored(file):
             count, schema = count + batch.num_rows, batch.schema if schema is None else schema
@@ -54,6 +60,17 @@ class ArrowTable(ColumnarTable):
                 yield from stream
                 if opened.tell() == opened.size():
                     return
+
+
+def _is_joined(file: Path) -> bool:
+    """Whether a file ends and another starts inside this one, whose last footer tells of one."""
+    with file.open("rb") as opened:
+        window = opened.read(len(_SEAM))
+        if window.startswith(b"ARROW1"):
+            while chunk := opened.read(2**20):
+                if _SEAM in (window := window[-len(_SEAM) :] + chunk):
+                    return True
+    return False
 
 
 open_table = ArrowTable

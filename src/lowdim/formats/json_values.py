@@ -31,7 +31,8 @@ def json_values(text: TextFile) -> Iterator[tuple[int, Any, int]]:
 
 class _Reader:
     def __init__(self, file: IO[str], name: str) -> None:
-        self._file, self._name, self._decode = file, name, json.JSONDecoder().raw_decode
+        self._file, self._name = file, name
+        self._decode = json.JSONDecoder(object_pairs_hook=self._object).raw_decode
         self._text, self._at = "", 0
         self._line, self._column = 1, 0  # Of the character at `_at`.
 
@@ -66,6 +67,14 @@ class _Reader:
             line, size = self._line, end - self._at
             self._move_to(end)
             return line, value, size
+
+    def _object(self, members: list[tuple[str, Any]]) -> dict[str, Any]:
+        """Of a repeated key, a dictionary keeps the last value. That must lose nothing."""
+        last = dict(members)
+        for key, value in members if len(last) < len(members) else ():
+            if value is not last[key] and (isinstance(value, dict | list) or value != last[key]):
+                raise self._error(f"an object has the key {key!r:.60} more than once")
+        return last
 
     def _error(self, cause: str) -> ValueError:
         ended = "; is the file cut short?" if self._at >= len(self._text.rstrip()) else ""

@@ -40,6 +40,11 @@ class Archive:
         self.members: list[str] = []
         size = path.stat().st_size
         with zipfile.ZipFile(path) as archive:
+            if min((member.header_offset for member in archive.infolist()), default=0):
+                raise ValueError(
+                    f"{name} has other data before its arrays, as when numpy.savez writes to one "
+                    "open file twice; append with numpy.save instead, or save all rows at once"
+                )
             for member in archive.infolist():
                 if member.file_size > MOST_EXPANSION * size:
                     raise ValueError(f"{name} has {size:,} bytes but claims {member.file_size:,}")

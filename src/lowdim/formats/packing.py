@@ -3,14 +3,16 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
+_CHUNK = 2**16  # Bytes.
 _MARKS = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -35,8 +37,38 @@ def unpacked(file: io.BufferedReader) -> Any:
         import pyarrow as pa
 
         return io.BufferedReader(pa.CompressedInputStream(file, "zstd"))
-    openers: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-    return openers[packing](file) if packing else file
+    if packing in ("bzip2", "xz"):
+        new = bz2.BZ2Decompressor if packing == "bzip2" else lzma.LZMADecompressor
+        return io.BufferedReader(_Streams(file, new), _CHUNK)
+    return gzip.open(file) if packing else file
+
+
+class _Streams(io.RawIOBase):
+    """All streams of a file. `bz2.open` and `lzma.open` stop silently at one that starts badly."""
+
+    def __init__(self, file: io.BufferedReader, new_decompressor: Callable[[], Any]) -> None:
+        self._file, self._new, self._stream = file, new_decompressor, new_decompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            packed = b""
+            if self._stream.eof:
+                if not (packed := self._after_padding()):
+                    return 0
+                self._stream = self._new()
+            elif self._stream.needs_input and not (packed := self._file.read(_CHUNK)):
+                raise EOFError("it ends inside a compressed stream")
+            if data := self._stream.decompress(packed, len(buffer)):
+                buffer[: len(data)] = data
+                return len(data)
+
+    def _after_padding(self) -> bytes:
+        """The first bytes of the next stream, if there is one. Zeros may stand before it."""
+        chunks = itertools.chain([self._stream.unused_data], iter(self._file.read1, b""))
+        return next(filter(None, (chunk.lstrip(b"\0") for chunk in chunks)), b"")
 
 
 @contextmanager
