@@ -395,8 +395,10 @@ class NeighborsTransformer(_Transformer):
         if self.metric == "inner_product":
             raise ValueError("metric 'inner_product' gives no distances, which a graph must hold")
         options = dict(self.metric_params or {})
-        if self.metric == "minkowski" and (p := options.pop("p", self.p)) != 2:
-            raise ValueError(f"metric 'minkowski' needs p = 2, got p = {p}: no other has the lemma")
+        # Our default metric stands for scikit-learn's "minkowski", so it must not ignore p.
+        p = options.pop("p", self.p) if self.metric in ("minkowski", "euclidean") else None
+        if p not in (2, None):
+            raise ValueError(f"{self.metric!r} needs p = 2, got p = {p}: no other has the lemma")
         if any(value is not None for value in options.values()):
             raise ValueError(f"metric {self.metric!r} takes no metric_params here, got {options}")
         if self.metric == "sqeuclidean":
