@@ -40,6 +40,8 @@ def answer(loaded):
         return flat(loaded.embedding[:2], *(answer(part) for part in parts if part is not None))
     if isinstance(loaded, lowdim.Compression):
         return flat(answer(loaded.codes), answer(loaded.recall), loaded.bytes_after)
+    if isinstance(loaded, lowdim.Comparison):
+        return flat(*([each.total_bytes, *answer(each.recall)] for each in loaded.choices))
     if isinstance(loaded, lowdim.GuaranteeError):
         return list(str(loaded).encode())
     transformed = loaded.transform(probe(2, loaded.n_features_in_))

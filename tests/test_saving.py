@@ -4,6 +4,7 @@ import hashlib
 import json
 import pickle
 import struct
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ def test_old_pickles_give_their_known_answers(path):
         assert json.dumps(each.to_dict() if hasattr(each, "to_dict") else None, allow_nan=False)
         rounding = 1e-6 if path.stem.startswith("codes") else 1e-12
         np.testing.assert_allclose(answer(each), expected, rounding, 10 * rounding)
-        if isinstance(each, lowdim.Compression):
+        if isinstance(each, lowdim.Compression | lowdim.Comparison) and find_spec("matplotlib"):
             assert len(each.plot().axes) == 1
 
 

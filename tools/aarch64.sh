@@ -37,6 +37,7 @@ cp "$work"/cmake/_native*.so "$work/site/lowdim/_native.so"
 
 PYTHONHOME=$root/usr PYTHONPATH=$work/site qemu-aarch64 -cpu cortex-a72 -L "$root" "$root/usr/bin/python3" \
   -m pytest -q -p no:cacheprovider -m "not subprocess" tests/test_kernels.py tests/test_saving.py \
+  tests/test_screening.py::test_the_bound_holds_and_is_small \
   tests/test_streams.py::test_counters_equal_the_definition \
   tests/test_neighbors.py::test_the_self_join_on_each_target \
   tests/test_neighbors.py::test_plain_search_on_each_target_and_in_pieces \
