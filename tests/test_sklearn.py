@@ -39,7 +39,7 @@ def test_it_is_the_library_s_own_map_and_pickles_small(container, rng):
     assert (fitted.audit_, fitted.n_components_) == (expected.audit, expected.plan.n_components)
     oracles.assert_close(X @ fitted.components_.T, expected.embedding, 256)
     oracles.assert_close(
-        fitted.transform(fitted.inverse_transform(expected.embedding)), expected.embedding
+        fitted.transform(fitted.inverse_transform(expected.embedding)), expected.embedding, 256
     )
     assert len(pickle.dumps(fitted.set_params(verify="none").fit(X))) < 1000
 

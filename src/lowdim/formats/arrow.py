@@ -35,7 +35,8 @@ class ArrowTable(ColumnarTable):
     def _tables(self, file: Path) -> Iterator[Any]:
         for batch in self._stored(file):
             batch.validate(full=True)  # Arrow trusts the offsets in a file.
-            step = max(1, min(MOST_BATCH_ROWS, 4 * BLOCK_VALUES * len(batch) // (batch.nbytes + 1)))
+            size = batch.get_total_buffer_size()  # In older versions, `nbytes` fails on views.
+            step = max(1, min(MOST_BATCH_ROWS, 4 * BLOCK_VALUES * len(batch) // (size + 1)))
             for first in range(0, len(batch), step):
                 yield pa.table(batch.slice(first, step))
 
