@@ -3,6 +3,8 @@
 import io
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -116,3 +118,18 @@ def test_ctrl_c_stops_a_long_kernel():
         made._multiply(parts, out)
     signal.signal(signal.SIGINT, before)
     assert not out[-1].any()
+
+
+@pytest.mark.subprocess
+def test_no_changed_byte_of_a_parquet_footer_aborts_the_process(tmp_path):
+    script = """
+import contextlib, io, pathlib, pyarrow as pa, pyarrow.parquet as pq
+from lowdim import files
+pq.write_table(pa.table({"v": [[0.5, 1.5]] * 2}), file := io.BytesIO(), 1, store_schema=False)
+whole, path = file.getvalue(), pathlib.Path("x.parquet")
+for at in range(len(whole) - 8 - int.from_bytes(whole[-8:-4], "little"), len(whole) - 8):
+    path.write_bytes(whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :])
+    with contextlib.suppress(ValueError):
+        files.read(path)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

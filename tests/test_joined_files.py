@@ -7,6 +7,7 @@ import lzma
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyarrow import feather
 
@@ -55,3 +56,13 @@ def test_a_repeated_key_loses_no_row(tmp_path):
         read(tmp_path / "x.json", b'{"a": [0.5, 1], "b": [1.5, 1], "c": [2.5, 1], "a": [3.5, 1]}')
     harmless = b'{"id": "first", "embedding": [0.5, 1], "id": "first"}\n'
     assert read(tmp_path / "x.jsonl", harmless * 2).shape == (2, 2)
+
+
+@pytest.mark.parametrize("n_later", [3000, 10])
+def test_parquet_files(tmp_path, n_later):
+    file = io.BytesIO()
+    for rows in (X, X[:n_later]):
+        pq.write_table(pa.table({"embedding": rows.tolist()}), part := io.BytesIO(), 1000)
+        file.write(part.getvalue())
+    with pytest.raises(ValueError, match="several Parquet files"):
+        read(tmp_path / "x.parquet", file.getvalue())

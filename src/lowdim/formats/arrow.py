@@ -6,11 +6,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table
+from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table, contains
 from lowdim.formats.source import BLOCK_VALUES, Block, Target
 
 _OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
-_SEAM = b"ARROW1ARROW1\0\0"
 _MOST_ROWS_A_BYTE = 10**4  # Columns of nulls take no room at all.
 
 
@@ -66,12 +65,7 @@ class ArrowTable(ColumnarTable):
 def _is_joined(file: Path) -> bool:
     """Whether a file ends and another starts inside this one, whose last footer tells of one."""
     with file.open("rb") as opened:
-        window = opened.read(len(_SEAM))
-        if window.startswith(b"ARROW1"):
-            while chunk := opened.read(2**20):
-                if _SEAM in (window := window[-len(_SEAM) :] + chunk):
-                    return True
-    return False
+        return opened.read(6) == b"ARROW1" and contains(file, b"ARROW1ARROW1\0\0")
 
 
 open_table = ArrowTable

@@ -117,6 +117,16 @@ class ColumnarTable(Table):
         return pa.table(columns, schema=self._schema)
 
 
+def contains(file: Path, mark: bytes) -> bool:
+    """Whether these bytes stand anywhere in a file, which is read a piece at a time."""
+    window = b""
+    with file.open("rb") as opened:
+        while piece := opened.read(2**20):
+            if mark in (window := window[-len(mark) :] + piece):
+                return True
+    return False
+
+
 def _usual_type(kind: Any, differs: bool) -> Any:
     """A type without views, which Arrow can do little with; and if files differ, in one form."""
     types = pa.types

@@ -1,6 +1,5 @@
 """Parquet."""
 
-import mmap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,32 +8,57 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lowdim.formats.cells import is_list
-from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table
+from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table, contains
 from lowdim.formats.source import BLOCK_VALUES, Block, Target
 
 _MOST_VALUES_A_BYTE = 10**5  # Runs of equal values pack very well, but not without limit.
+_FRAME_BYTES = 12  # Two magic numbers, and the footer's length.
 
 
 class ParquetTable(ColumnarTable):
+    """A row group's column chunks are looked at only once some of it has been read. If their
+    metadata are damaged, reading raises an error, and looking makes PyArrow abort the process.
+    """
+
     format = "parquet"
+    _batch_rows: int | None = None
 
     def _describe(self, file: Path) -> tuple[int, Any]:
         with self._open(file) as opened:
-            metadata, size = opened.metadata, file.stat().st_size
-            claimed = max(metadata.num_rows, _count_values(metadata))
-            if claimed > _MOST_VALUES_A_BYTE * size:
-                raise ValueError(f"{file} claims {claimed:,} values, but has {size:,} bytes")
-            self._require_one(file, metadata, size)
-            return metadata.num_rows, opened.schema_arrow
+            _require_plausible(file, opened.metadata.num_rows)
+            return opened.metadata.num_rows, opened.schema_arrow
 
     def _tables(self, file: Path) -> Iterator[Any]:
         with self._open(file) as opened:
-            per_row = _count_values(opened.metadata) / max(1, opened.metadata.num_rows)
-            size = max(1, min(MOST_BATCH_ROWS, int(BLOCK_VALUES / max(1, per_row))))
+            try:
+                yield from self._from_groups(file, opened)
+            except (OSError, pa.ArrowInvalid):
+                self._require_one(file)
+                raise
+
+    def _from_groups(self, file: Path, opened: Any) -> Iterator[Any]:
+        metadata = opened.metadata
+        groups = [at for at in range(metadata.num_row_groups) if metadata.row_group(at).num_rows]
+        unexplained = file.stat().st_size - metadata.serialized_size - _FRAME_BYTES
+        for at in groups:
+            group = metadata.row_group(at)
             # A reader holds on to what it has read, so each row group gets its own.
-            for group in range(opened.num_row_groups):
-                for batch in opened.iter_batches(size, [group], use_threads=False):
-                    yield pa.Table.from_batches([batch])
+            batches = opened.iter_batches(self._batch_rows or 1, [at], use_threads=False)
+            if (first := next(batches, None)) is None:
+                raise ValueError(f"{self.name_of(file)} is damaged: a row group lacks its rows")
+            chunks = [group.column(each) for each in range(group.num_columns)]
+            _require_plausible(file, n_values := sum(chunk.num_values for chunk in chunks))
+            unexplained -= sum(chunk.total_compressed_size for chunk in chunks)
+            if at == groups[-1] and unexplained >= metadata.serialized_size // 2:
+                self._require_one(file)
+            if self._batch_rows is None:
+                n_rows = BLOCK_VALUES * group.num_rows // max(1, n_values)
+                self._batch_rows = max(1, min(MOST_BATCH_ROWS, n_rows))
+                batches = opened.iter_batches(self._batch_rows, [at], use_threads=False)
+            else:
+                yield pa.Table.from_batches([first])
+            del first
+            yield from (pa.Table.from_batches([batch]) for batch in batches)
 
     def _open(self, file: Path) -> Any:
         try:
@@ -43,30 +67,18 @@ class ParquetTable(ColumnarTable):
             name = self.name_of(file)
             raise ValueError(f"{name} is damaged, cut short or not Parquet: {error}") from error
 
-    def _require_one(self, file: Path, metadata: Any, size: int) -> None:
+    def _require_one(self, file: Path) -> None:
         """Refuse files that were joined by cat: the last one's footer would describe the first."""
-        stored = sum(chunk.total_compressed_size for chunk in _chunks(metadata))
-        unexplained = size - stored - metadata.serialized_size - 12
-        if unexplained < metadata.serialized_size // 2:
-            return
-        with (
-            file.open("rb") as opened,
-            mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as data,
-        ):
-            if data.find(b"\0PAR1PAR1\x15") >= 0:
-                raise ValueError(
-                    f"{self.name_of(file)} is several Parquet files joined end to end; put them in "
-                    "a folder instead"
-                )
+        if contains(file, b"\0PAR1PAR1\x15"):
+            raise ValueError(
+                f"{self.name_of(file)} is several Parquet files joined end to end; put them in a "
+                "folder instead"
+            )
 
 
-def _chunks(metadata: Any) -> Iterator[Any]:
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    return (group.column(at) for group in groups for at in range(group.num_columns))
-
-
-def _count_values(metadata: Any) -> int:
-    return sum(chunk.num_values for chunk in _chunks(metadata))
+def _require_plausible(file: Path, n_values: int) -> None:
+    if n_values > _MOST_VALUES_A_BYTE * (size := file.stat().st_size):
+        raise ValueError(f"{file} claims {n_values:,} values, but has {size:,} bytes")
 
 
 open_table = ParquetTable
