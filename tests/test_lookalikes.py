@@ -35,6 +35,7 @@ READABLE = {
 }
 UNREADABLE = {
     "float64 bytes": ("parquet", lambda v: v.tobytes()),
+    "one cut short": ("parquet", lambda v: v.astype("<f4").tobytes()[: 8 if v[0] < -2 else 24]),
     "float16 bytes": ("parquet", lambda v: v.astype("<f2").tobytes()),
     "hexadecimal": ("csv", lambda v: "\\x" + v.astype("<f4").tobytes().hex()),
     "printed bytes": ("csv", lambda v: str(v.astype("<f4").tobytes())),
@@ -89,3 +90,12 @@ def test_objects_that_map_ids_to_rows(tmp_path, kind):
     contents = files.read(path)
     np.testing.assert_array_equal(contents.vectors, X)
     assert contents.columns[0].to_pylist() == IDS
+
+
+@pytest.mark.parametrize(
+    "vectors", [{"embeddings": X.tolist()}, {"data": [{"embedding": v} for v in X.tolist()]}]
+)
+def test_a_member_that_maps_ids_to_lists_never_displaces_the_vectors(tmp_path, vectors):
+    tokens = {each: [101, at, 102] for at, each in enumerate(IDS)}
+    (path := tmp_path / "x.json").write_text(json.dumps({**vectors, "tokens": tokens}))
+    np.testing.assert_array_equal(files.read(path).vectors, X)

@@ -119,6 +119,8 @@ def test_the_options_and_methods_of_the_transformer_are_scikit_learn_s(options, 
         NeighborsTransformer(metric="minkowski", p=1).fit(X)
     with pytest.raises(ValueError, match="needs p = 2"):
         NeighborsTransformer(p=1).fit(X)
+    with pytest.raises(ValueError, match="needs p = 2"):
+        NeighborsTransformer(metric="minkowski", p=None).fit(X)
 
 
 @pytest.mark.parametrize("name", ["tsne", "isomap", "spectral_clustering", "lof_novelty_false"])

@@ -397,7 +397,7 @@ class NeighborsTransformer(_Transformer):
         options = dict(self.metric_params or {})
         # Our default metric stands for scikit-learn's "minkowski", so it must not ignore p.
         p = options.pop("p", self.p) if self.metric in ("minkowski", "euclidean") else None
-        if p not in (2, None):
+        if p != 2 and (p is not None or self.metric == "minkowski"):
             raise ValueError(f"{self.metric!r} needs p = 2, got p = {p}: no other has the lemma")
         if any(value is not None for value in options.values()):
             raise ValueError(f"metric {self.metric!r} takes no metric_params here, got {options}")

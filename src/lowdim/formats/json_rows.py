@@ -76,11 +76,16 @@ def _rows_of_member(document: Row) -> tuple[list[Row], str] | None:
     """The rows of the one member that maps many ids to rows, as vector databases answer."""
     many = [key for key, v in document.items() if isinstance(v, dict) and len(v) > _MOST_FIELDS]
     found = [(key, each) for key in many if (each := rows_of_document(document[key]))]
-    if len(found) != 1 or any(map(_is_long_vector, document.values())):
+    if len(found) != 1:
         return None
     key, (rows, note) = found[0]
-    others = [each for each in document if each != key]
-    return rows, f"in {key!r}, {note}" + (f"; not read: {listed(others)}" if others else "")
+    others = {each: value for each, value in document.items() if each != key}
+    if any(
+        not 0 < length < _LONG_VECTOR or _is_named(at)
+        for at, length in _vectors_in(others, (), False)
+    ):
+        return None  # Another member may hold the vectors.
+    return rows, f"in {key!r}, {note}" + (f"; not read: {listed(list(others))}" if others else "")
 
 
 def vector_path(name: str, sample: list[Row], wanted: str | None) -> tuple[str, ...] | None:

@@ -5,7 +5,9 @@ A column that does is never passed over for other columns. Boxes, places, hashes
 
 import base64
 import re
+from collections import Counter
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
 
 def look_like_vectors(values: Sequence[Any]) -> bool:
-    """Whether most of these cells hold a run of fractions, or all hold the bytes of floats."""
+    """Whether most of these cells hold a run of fractions, or the bytes of floats."""
     n_runs = sum(_has_run(str(value)[:_SEARCHED]) for value in values if type(value) is not bytes)
     return 2 * n_runs > len(values) or _are_floats([_as_bytes(value) for value in values])
 
@@ -66,11 +68,12 @@ def _unescaped(escape: re.Match[str]) -> str:
 
 
 def _are_floats(blobs: list[bytes]) -> bool:
-    joined, lengths = b"".join(blobs), set(map(len, blobs))
-    if len(lengths) != 1 or len(joined) < _FEWEST_BYTES or joined.isascii():
+    length, n_alike = max(Counter(map(len, blobs)).items(), key=itemgetter(1), default=(0, 0))
+    joined = b"".join(blob for blob in blobs if len(blob) == length)
+    if 2 * n_alike <= len(blobs) or len(joined) < _FEWEST_BYTES or joined.isascii():
         return False
     for dtype, (least, most) in _USUAL_SIZES.items():
-        n_values, spare = divmod(len(blobs[0]), np.dtype(dtype).itemsize)
+        n_values, spare = divmod(length, np.dtype(dtype).itemsize)
         if n_values >= _SHORTEST_RUN and not spare:
             with np.errstate(invalid="ignore"):
                 sizes = abs(np.frombuffer(joined, dtype).astype(float))
