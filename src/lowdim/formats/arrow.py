@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table, contains
+from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table
 from lowdim.formats.source import BLOCK_VALUES, Block, Target
 
 _OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
@@ -17,11 +17,9 @@ class ArrowTable(ColumnarTable):
     format = "arrow"
 
     def _describe(self, file: Path) -> tuple[int, Any]:
-        if _is_joined(file):
-            raise ValueError(
-                f"{self.name_of(file)} is several Arrow files joined end to end; put them in a "
-                "folder instead"
-            )
+        with file.open("rb") as opened:
+            if opened.read(6) == b"ARROW1":  # Streams have no footer, and may follow each other.
+                self._require_one(file, b"ARROW1ARROW1\0\0")
         count, schema = 0, None
         for batch in self._stored(file):
             count, schema = count + batch.num_rows, batch.schema if schema is None else schema
@@ -60,12 +58,6 @@ class ArrowTable(ColumnarTable):
                 yield from stream
                 if opened.tell() == opened.size():
                     return
-
-
-def _is_joined(file: Path) -> bool:
-    """Whether a file ends and another starts inside this one, whose last footer tells of one."""
-    with file.open("rb") as opened:
-        return opened.read(6) == b"ARROW1" and contains(file, b"ARROW1ARROW1\0\0")
 
 
 open_table = ArrowTable

@@ -74,6 +74,20 @@ class ColumnarTable(Table):
         """A file's rows, a few million values at a time."""
         raise NotImplementedError
 
+    def _require_one(self, file: Path, seam: bytes) -> None:
+        """Refuse files that were joined by cat: the last one's footer would describe the first.
+
+        ``seam`` is how a file of this format ends, and then how one starts.
+        """
+        window = b""
+        with file.open("rb") as opened:
+            while piece := opened.read(2**20):
+                if seam in (window := window[-len(seam) :] + piece):
+                    raise ValueError(
+                        f"{self.name_of(file)} is several {self.format.title()} files joined end "
+                        "to end; put them in a folder instead"
+                    )
+
     def _partition(self, file: Path) -> dict[str, str | None]:
         """The values that folders such as year=2020 give."""
         named = (folder.partition("=") for folder in file.relative_to(self.path).parent.parts)
@@ -115,16 +129,6 @@ class ColumnarTable(Table):
                     f"{field.type} that the other files of {self.name} need ({error})"
                 ) from error
         return pa.table(columns, schema=self._schema)
-
-
-def contains(file: Path, mark: bytes) -> bool:
-    """Whether these bytes stand anywhere in a file, which is read a piece at a time."""
-    window = b""
-    with file.open("rb") as opened:
-        while piece := opened.read(2**20):
-            if mark in (window := window[-len(mark) :] + piece):
-                return True
-    return False
 
 
 def _usual_type(kind: Any, differs: bool) -> Any:

@@ -8,12 +8,12 @@ import numpy as np
 
 from lowdim.formats.choosing import only_one
 from lowdim.formats.describing import EMBEDDING_NAME, LOOSE_VECTOR_NAME
+from lowdim.formats.lookalikes import LONG_VECTOR
 from lowdim.formats.source import listed
 from lowdim.formats.vector_cells import is_base64
 
 Row = dict[str, Any]
 _PLURALS = re.compile(r"(?i).*(embeddings|vectors|predictions|data)\b.*")  # Of a path.
-_LONG_VECTOR = 5  # Values. A shorter list with no telling name may be a place or a box.
 _MOST_FIELDS = 4  # An object with more vectors than this holds rows, and not one row's fields.
 
 
@@ -29,7 +29,7 @@ def _is_vector(value: Any) -> bool:
 
 
 def _is_long_vector(value: Any) -> bool:
-    return _is_vector(value) and len(value) >= _LONG_VECTOR and float in map(type, value)
+    return _is_vector(value) and len(value) >= LONG_VECTOR and float in map(type, value)
 
 
 def _is_spoiled(value: Any) -> bool:
@@ -81,7 +81,7 @@ def _rows_of_member(document: Row) -> tuple[list[Row], str] | None:
     key, (rows, note) = found[0]
     others = {each: value for each, value in document.items() if each != key}
     if any(
-        not 0 < length < _LONG_VECTOR or _is_named(at)
+        not 0 < length < LONG_VECTOR or _is_named(at)
         for at, length in _vectors_in(others, (), False)
     ):
         return None  # Another member may hold the vectors.
@@ -108,7 +108,7 @@ def vector_path(name: str, sample: list[Row], wanted: str | None) -> tuple[str, 
     if any(map(_is_named, flat)) or (flat and not named):
         return None
     if not named and any(type(value) is float for value in sample[0].values()):
-        deeper = {d: path for d, path in deeper.items() if not 0 < found[path] < _LONG_VECTOR}
+        deeper = {d: path for d, path in deeper.items() if not 0 < found[path] < LONG_VECTOR}
     return only_one(name, named or deeper)
 
 
@@ -127,12 +127,12 @@ def _vectors_in(
         if (any_text or _is_named(path[-2:])) and (is_base64(value) or value.startswith("[")):
             yield path, len(value)
     elif is_spark_vector(value):
-        yield path, _LONG_VECTOR
+        yield path, LONG_VECTOR
     elif isinstance(value, dict) and not {"indices", "values"} <= set(value):
         for key, item in value.items():
             yield from _vectors_in(item, (*path, key), any_text)
     elif len(path) > 1 and EMBEDDING_NAME.fullmatch(path[-1]) and _is_spoiled(value):
-        yield path, _LONG_VECTOR  # So that its fault is named, and no other data take its place.
+        yield path, LONG_VECTOR  # So that its fault is named, and no other data take its place.
     elif isinstance(value, list) and value:
         for inner, length in _vectors_in(value[0], path, any_text):
             yield inner, length if len(inner) > len(path) else 0

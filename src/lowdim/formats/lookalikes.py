@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from lowdim.formats.vector_cells import TAME_SIZES
+
 _FRACTION = re.compile(r"(?<![\d.])\d*\.\d+(?:[eE][-+]?\d+)?")
-_SHORTEST_RUN = 5  # Values. A box has four.
+LONG_VECTOR = 5  # Values. Fewer, with no telling name, may be a place or a box.
 _LONGEST_GAP = 40  # Characters between two values.
 _SEARCHED = 20_000  # Characters of a cell.
 # Values that are alone in their cell count from four.
@@ -22,7 +24,7 @@ _LEADING_RUN = re.compile(
 )
 _GEOMETRY = re.compile(r"(?:SRID=\d+;)?(?:MULTI)?(?:POINT|LINESTRING|POLYGON)\b")
 # The sizes of nearly all values of an embedding, and of at most half of those from random bytes.
-_USUAL_SIZES = {"<f4": (1e-9, 1e9), "<f8": (1e-9, 1e9), "<f2": (1e-4, 8)}
+_USUAL_SIZES = {"<f4": TAME_SIZES, "<f8": TAME_SIZES, "<f2": (1e-4, 8)}
 _FEWEST_BYTES = 96  # In all cells, so that hashes do not pass by chance.
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
@@ -43,7 +45,7 @@ def _has_run(text: str) -> bool:
     for gap in _FRACTION.split(text)[1:-1]:
         words = re.sub(r"[\W\d]", "", gap) if len(gap) <= _LONGEST_GAP else None
         n_values = n_values + 1 if words is not None and words == last_words else 2
-        if n_values == _SHORTEST_RUN:
+        if n_values == LONG_VECTOR:
             return True
         last_words = words
     return False
@@ -74,7 +76,7 @@ def _are_floats(blobs: list[bytes]) -> bool:
         return False
     for dtype, (least, most) in _USUAL_SIZES.items():
         n_values, spare = divmod(length, np.dtype(dtype).itemsize)
-        if n_values >= _SHORTEST_RUN and not spare:
+        if n_values >= LONG_VECTOR and not spare:
             with np.errstate(invalid="ignore"):
                 sizes = abs(np.frombuffer(joined, dtype).astype(float))
                 if ((least < sizes) & (sizes < most)).mean() > 0.9:

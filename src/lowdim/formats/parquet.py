@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lowdim.formats.cells import is_list
-from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table, contains
+from lowdim.formats.columnar import MOST_BATCH_ROWS, ColumnarTable, as_table
 from lowdim.formats.source import BLOCK_VALUES, Block, Target
 
 _MOST_VALUES_A_BYTE = 10**5  # Runs of equal values pack very well, but not without limit.
+_SEAM = b"\0PAR1PAR1\x15"
 _FRAME_BYTES = 12  # Two magic numbers, and the footer's length.
 
 
@@ -33,7 +34,7 @@ class ParquetTable(ColumnarTable):
             try:
                 yield from self._from_groups(file, opened)
             except (OSError, pa.ArrowInvalid):
-                self._require_one(file)
+                self._require_one(file, _SEAM)
                 raise
 
     def _from_groups(self, file: Path, opened: Any) -> Iterator[Any]:
@@ -50,7 +51,7 @@ class ParquetTable(ColumnarTable):
             _require_plausible(file, n_values := sum(chunk.num_values for chunk in chunks))
             unexplained -= sum(chunk.total_compressed_size for chunk in chunks)
             if at == groups[-1] and unexplained >= metadata.serialized_size // 2:
-                self._require_one(file)
+                self._require_one(file, _SEAM)
             if self._batch_rows is None:
                 n_rows = BLOCK_VALUES * group.num_rows // max(1, n_values)
                 self._batch_rows = max(1, min(MOST_BATCH_ROWS, n_rows))
@@ -66,14 +67,6 @@ class ParquetTable(ColumnarTable):
         except pa.ArrowInvalid as error:
             name = self.name_of(file)
             raise ValueError(f"{name} is damaged, cut short or not Parquet: {error}") from error
-
-    def _require_one(self, file: Path) -> None:
-        """Refuse files that were joined by cat: the last one's footer would describe the first."""
-        if contains(file, b"\0PAR1PAR1\x15"):
-            raise ValueError(
-                f"{self.name_of(file)} is several Parquet files joined end to end; put them in a "
-                "folder instead"
-            )
 
 
 def _require_plausible(file: Path, n_values: int) -> None:

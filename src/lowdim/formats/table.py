@@ -70,7 +70,7 @@ class TableSource(Source):
         found = table.vector_column if self._nested is None else ".".join(self._nested)
         if found is not None and not reading.columns:  # With --keep too, it drops no column.
             reading = reading._replace(columns=(found,), keep=None)
-        raw, first = first, self._opened(first)
+        first = self._opened(first)
         self._columns, kept, self._in_one_cell = choose(
             self.name, first.table, table.index_names, reading, self._has_fractions
         )
@@ -79,15 +79,16 @@ class TableSource(Source):
             name, self._decimal = self._columns[0], None
             is_nested = self._nested is not None or name == table.vector_column
             self.vector_name = "embedding" if is_nested else name
-            self._size_from_cells(first, guessed=not reading.columns)
+            vectors = self._sized_by(first, guessed=not reading.columns)
             taken = f"the vector is the column {name!r}"
         else:
             self._decimal = table.decimal_mark(first.table.select(self._columns))
             self.n_features = len(self._columns)
             if first.table.column_names[0] != "column 1":
                 self.feature_names = tuple(self._columns)
+            vectors = self._from_columns(first)
             taken = f"the vector is the {self.n_features:,} columns {listed(self._columns)}"
-        self.dtype = float_type(self.block(raw).vectors.dtype)
+        self.dtype = float_type(vectors.dtype)
         self.notes = table.notes
         self.notes.append(taken + (f"; kept apart: {listed(kept)}" if kept else ""))
 
@@ -111,14 +112,15 @@ class TableSource(Source):
     def _blocks(self) -> Iterator[Block]:
         return (self.block(batch) for batch in self.table.batches() if batch.table.num_rows)
 
-    def _size_from_cells(self, first: Batch, *, guessed: bool) -> None:
+    def _sized_by(self, first: Batch, *, guessed: bool) -> Rows:
+        """Take the width and the sparsity from the first cells, and give their vectors."""
         name = self._columns[0]
         try:
             lengths = lengths_of(first.table[name], lambda row: first.cell(row, name)).tolist()
             usual = Counter(length for length in lengths if length > 0).most_common(1)
             self.n_features = usual[0][0] if usual else 1
             self.sparse = has_sparse_rows(first.table[name])
-            self._from_cells(first)
+            return self._from_cells(first)
         except ValueError as error:
             if guessed and self.kept_names and not LOOSE_VECTOR_NAME.fullmatch(name):
                 advice = "If other columns are the vector, name this one in --keep"

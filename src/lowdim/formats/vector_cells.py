@@ -28,7 +28,7 @@ _BARE = re.compile(rf"(?=[^.]*\.)(?>{_FRACTION})(?:(?:[,;|] ?| +)(?>{_FRACTION})
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){2,}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 # Other bytes, read as float32, have many values outside this range; embeddings have next to none.
-_TAME, _MOST_WILD = (1e-9, 1e9), 0.1
+TAME_SIZES, _MOST_WILD = (1e-9, 1e9), 0.1
 _NOT_ONE_DENSE = "expected one dense vector, and not several, a sparse one or an object"
 
 
@@ -186,7 +186,7 @@ def _from_float32(blobs: list[bytes | None], where: Where) -> Any:
         raise ValueError(f"{where(row)}: its {sizes[row]:,} bytes are no float32 values; {advice}")
     values = np.frombuffer(b"".join(filter(None, blobs)), "<f4")
     with np.errstate(invalid="ignore"):
-        wild = (values != 0) & ((abs(values) < _TAME[0]) | (abs(values) > _TAME[1]))
+        wild = (values != 0) & ((abs(values) < TAME_SIZES[0]) | (abs(values) > TAME_SIZES[1]))
     if wild.sum() > _MOST_WILD * np.count_nonzero(values):
         raise ValueError(
             f"{where(int(np.searchsorted(np.cumsum(sizes), 4 * wild.argmax(), 'right')))}: as "
