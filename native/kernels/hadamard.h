@@ -195,10 +195,8 @@ void backward(const Hadamard<T>& job, const T* in, T* row, T* out, Prefetcher ah
 template <class T>
 void hadamard(const Hadamard<T>& job, Slice slice) {
   for (Index r = slice.begin; r < slice.end; ++r) {
-    const Prefetcher ahead = {reinterpret_cast<const char*>(job.in[r + 1]),
-                              reinterpret_cast<const char*>(job.in[min(r + 2, slice.end)])};
     (job.transposed ? backward<T> : forward<T>)(job, job.in[r], static_cast<T*>(slice.scratch),
-                                                job.out[r], ahead);
+                                                job.out[r], after_row(job.in, r, slice));
   }
 }
 

@@ -3,7 +3,7 @@
 // The table holds every signed sum of a group's values, and a nibble of the group's signs picks
 // one. Lane l of a vector of signs has those of outputs 32l to 32l + 31, so the sums come out
 // transposed. Text has a few columns that most rows share, and their signs are remembered.
-// Shuffles, the generator and the first touch of the output limit the speed about equally. Scratch:
+// Shuffles and the generator limit the speed about equally. Scratch:
 // the sums, a batch's nibbles, and the signs of some columns with their numbers.
 #pragma once
 
@@ -94,8 +94,9 @@ LOWDIM_INLINE Vec<float> prepare_group(const Hashed<float>& job, SignCache& cach
 
 // Adds a batch to the sums of 32 vectors of outputs, or starts them.
 LOWDIM_INLINE void add_groups(const Vec<float>* tables, int n_groups, const std::uint32_t* nibbles,
-                              Index stride, bool starts, float* sums) {
+                              Index stride, bool starts, float* sums, Prefetcher& ahead) {
   for (int r = 0; r < 4; ++r) {
+    ahead.advance<kLanes<float> / 2>();
     Vec<float> v[8] = {};
     for (int g = 0; g < n_groups; ++g) {
       const Words places = load(nibbles + g * stride + r * kLanes<float>);
@@ -132,6 +133,7 @@ void float_rademacher(const Hashed<float>& job, Slice slice) {
     float* out = job.out[row];
     const Index begin = job.in.indptr[row], end = job.in.indptr[row + 1];
     if (begin == end) clear(out, k);
+    Prefetcher ahead = after_row(job.out, row, slice);  // Or the stores would wait for memory.
     for (Index next = begin; next < end;) {
       const bool starts = next == begin;
       Vec<float> tables[kSignGroups];
@@ -141,7 +143,7 @@ void float_rademacher(const Hashed<float>& job, Slice slice) {
             prepare_group(job, cache, next, end - next, scale, nibbles + n_groups * 4 * n_words);
       }
       for (Index at = 0; at < k; at += kTile) {
-        add_groups(tables, n_groups, nibbles + at / 8, 4 * n_words, starts, sums + at);
+        add_groups(tables, n_groups, nibbles + at / 8, 4 * n_words, starts, sums + at, ahead);
         if (next < end) continue;
         float edge[kTile];
         write_sums(sums + at, at + kTile <= k ? out + at : edge);

@@ -246,6 +246,13 @@ struct Prefetcher {
   }
 };
 
+// Fetches the next row of a slice, if there is one.
+template <class T>
+LOWDIM_INLINE Prefetcher after_row(const Matrix<T>& rows, Index row, Slice slice) {
+  const auto* next = reinterpret_cast<const char*>(rows[min(row + 1, slice.end - 1)]);
+  return {next, next + (row + 1 < slice.end ? rows.cols * sizeof(T) : 0)};
+}
+
 // Prefetches the word `ahead` of another, which may lie beyond the array.
 LOWDIM_INLINE void prefetch_at(const std::uint32_t* word, Index ahead) {
   __builtin_prefetch(
