@@ -246,13 +246,17 @@ template <class Word, class Float>
 using RoundedArrays =
     std::tuple<Array2<Word>, Array1<Float>, Array1<Float>, Array1<Float>, Array2<Float>>;
 
-// Whether the arrays hold `n` rows of `depth` words. Single rows have room for their runs' starts.
+// Whether there are `n` rows of `depth` words. Single rows have room for their runs' starts.
+template <class Word>
+bool holds_words(const Matrix<Word>& words, Index n, Index depth, Index panel) {
+  return words.rows * panel >= n && words.cols >= (panel > 1 ? depth * panel : depth + depth / 16);
+}
+
 template <class Word, class Float>
 bool holds_rows(const RoundedArrays<Word, Float>& parts, Index n, Index depth, Index panel) {
   const auto& [words, steps, norms, errors, heads] = parts;
-  return view(words).rows * panel >= n &&
-         view(words).cols >= (panel > 1 ? depth * panel : depth + depth / 16) &&
-         length(steps) == n && length(norms) == n && length(errors) == n && view(heads).cols == n;
+  return holds_words(view(words), n, depth, panel) && length(steps) == n && length(norms) == n &&
+         length(errors) == n && view(heads).cols == n;
 }
 
 template <class T>
@@ -274,6 +278,16 @@ void round_rows(Array2<const T> in, Array1<const T> centre, double unit, Array2<
   } else {
     run(active->codes->round_rows64, job, work);
   }
+}
+
+void rows_from_panels(Array2<const std::uint32_t> panels, Index depth, Array2<std::uint32_t> rows,
+                      int threads) {
+  const RowsFromPanels job = {view(panels), depth, view(rows)};
+  require(depth > 0 && depth % 16 == 0 &&
+              holds_words(job.panels, job.rows.rows, depth, kScreenPanel) &&
+              holds_words(job.rows, job.rows.rows, depth, 1),
+          "shapes do not fit");
+  run(active->codes->rows_from_panels, job, {job.rows.rows, 4.0 * depth, threads, 16 * depth});
 }
 
 using Rounded = RoundedArrays<const std::uint32_t, const float>;
@@ -322,6 +336,7 @@ void define_codes(nb::module_& m) {
   m.attr("SCREEN_SHAPE") = nb::make_tuple(kScreenPanel, kRoundedPad);
   define(m, "round_rows", round_rows<float>);
   define(m, "round_rows", round_rows<double>);
+  define(m, "rows_from_panels", rows_from_panels);
   define(m, "screen", screen);
   define_graph(m);
 }

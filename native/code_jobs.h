@@ -247,6 +247,13 @@ struct RoundRows {
   Matrix<float> heads;
 };
 
+// The words of single rows, from those that RoundRows gave them in panels of bytes.
+struct RowsFromPanels {
+  Matrix<const std::uint32_t> panels;
+  Index depth;
+  Matrix<std::uint32_t> rows;
+};
+
 // These two are as in distances/rounded.py.
 struct RoundedRows {
   Matrix<const std::uint32_t> words;
@@ -289,6 +296,7 @@ struct CodeKernels {
   Kernel<SparseSearch> search_postings;
   Kernel<RoundRows<float>> round_rows32;
   Kernel<RoundRows<double>> round_rows64;
+  Kernel<RowsFromPanels> rows_from_panels;
   Kernel<Screen> screen;
 };
 

@@ -30,6 +30,7 @@ const CodeKernels LOWDIM_TARGET = {directions<float>,
                                    search_postings,
                                    round_rows<float>,
                                    round_rows<double>,
+                                   rows_from_panels,
                                    screen};
 
 }  // namespace lowdim::codes

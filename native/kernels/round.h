@@ -150,5 +150,18 @@ void round_rows(const RoundRows<T>& job, Slice slice) {
   }
 }
 
+// Scratch: a padded row of 32-bit integers.
+void rows_from_panels(const RowsFromPanels& job, Slice slice) {
+  auto* __restrict whole = static_cast<std::int32_t*>(slice.scratch);
+  for (Index row = slice.begin; row < slice.end; ++row) {
+    const std::uint32_t* in = job.panels[row / kScreenPanel] + row % kScreenPanel;
+    for (Index word = 0; word < job.depth; ++word) {
+      const Vec<std::uint32_t, 4> shifts = {0, 8, 16, 24};
+      store(whole + 4 * word, (in[word * kScreenPanel] >> shifts & 255) - kByteZero);
+    }
+    write_bytes(whole, job.depth, 1, job.rows[row]);
+  }
+}
+
 }  // namespace
 }  // namespace lowdim

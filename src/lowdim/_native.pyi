@@ -222,6 +222,7 @@ def round_rows(
     threads: int,
     /,
 ) -> None: ...
+def rows_from_panels(panels: Array, depth: int, rows: Array, threads: int, /) -> None: ...
 def screen(
     x: _RoundedTile,
     y: _RoundedTile,

@@ -96,6 +96,24 @@ def test_bytes_settle_nearly_all_pairs_or_give_way(isa, rng, kind, monkeypatch):
     assert settled[kind != "small eps"] > 0.9 * audit.n_pairs
 
 
+def test_a_cluster_that_bytes_cannot_resolve_gets_a_tile_of_16_bits(isa, rng, monkeypatch):
+    X = rng.normal(size=(580, 600))
+    X[::4] = X[0] + 0.02 * X[::4]
+    Y = lowdim.projection(600, 60).transform(X)
+    screen, crowds = _native.screen, []
+
+    def watched(x, y, keep, band, pending, counts):
+        before = np.count_nonzero(pending)
+        screen(x, y, keep, band, pending, counts)
+        if not x.is_bytes:
+            crowds.append((pending.size, before - np.count_nonzero(pending)))
+
+    monkeypatch.setattr(_native, "screen", watched)
+    assert_is_float64_s(lowdim.audit(X, Y, eps=0.9), X, Y, 0.9)
+    sizes, settled = zip(*crowds, strict=True)
+    assert max(sizes) < 290**2 / 2 and sum(settled) > 0.5 * 145 * 144 / 2
+
+
 def assert_is_float64_s(audit, X, Y, eps):
     truth = oracles.ratios(X, Y)
     assert (audit.n_pairs, audit.n_violations) == (len(truth), (abs(truth - 1) > eps).sum())

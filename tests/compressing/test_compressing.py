@@ -184,6 +184,24 @@ def test_the_audit_alone_finds_what_needs_repair(rng, monkeypatch, spare):
     assert_within(X, lowdim.compress(X, eps=0.2), 0.2)
 
 
+def test_many_failing_pairs_do_not_cost_a_second_scan_of_all(rng, monkeypatch):
+    monkeypatch.setattr("lowdim.compressing.for_eps._N_PARTNERS", 0)
+    monkeypatch.setattr(verifying, "_SPARE_PAIRS", 60)
+    monkeypatch.setattr(verifying, "_FEWEST_SCREENED", 20)
+    scan_all, n_outside = verifying.scan_all, []
+
+    def counted(*args):
+        tally = scan_all(*args)
+        n_outside.append(tally.n_outside)
+        return tally
+
+    monkeypatch.setattr(verifying, "scan_all", counted)
+    X = oracles.embeddings(rng, 1500, 96)
+    X[:40] = X[0] + 0.05 * X.std() * rng.normal(size=(40, 96))
+    assert_within(X, lowdim.compress(X, eps=0.2), 0.2)
+    assert len(n_outside) == 1 and n_outside[0] > 2 * 60
+
+
 def test_eps_under_cosine(rng):
     X = with_near_copies(rng, 600, 64)[200:] * rng.lognormal(0, 2, (400, 1)).astype("f4")
     X[1], X[3] = 3 * X[0], np.nextafter(X[2], np.inf)

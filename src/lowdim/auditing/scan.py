@@ -9,7 +9,6 @@ by one in float64.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from lowdim._core.blocks import block_slices
 from lowdim._core.rows import Array
 from lowdim.auditing.screening import Isometry, screen_for
 from lowdim.auditing.tally import RatioTally, bins_of
-from lowdim.distances.points import Points
+from lowdim.distances.points import Points, Selection
 from lowdim.distances.rounded import RoundedTile
 from lowdim.distances.tiles import Tile, pairs_in, tile_pairs
 
@@ -30,7 +29,6 @@ _SMALLEST_TILE = 2**16  # Setting a tile up costs about as much as this many of 
 _PAIR_OVERHEAD = 200  # Filtering a pair takes as long as this many multiply-adds.
 _CROWD_PAIRS = 8  # A row with this many pending pairs is worth a place in a second tile.
 _FUTILE_SHARE = 0.5  # Of a tile. If more needs a finer filter, the first was not worth its time.
-_FUTILE_BYTES = 0.02  # If bytes leave a greater share of the pairs, 16 bits filter them again.
 _FLOAT_TYPES = (np.float32, np.float64)
 _BYTES, _INT16, _FLOAT32, _FLOAT64 = range(4)  # The levels of the filters.
 
@@ -69,11 +67,6 @@ def scan_all(
     return scan.finish()
 
 
-def _are_too_many(pending: Array, n_pairs: int) -> bool:
-    """Whether the pairs that bytes have left cost more one by one than in a tile of 16 bits."""
-    return bool(np.count_nonzero(pending) > max(_FUTILE_BYTES * n_pairs, 3 * pending.shape[1]))
-
-
 class _KernelFilter:
     """Clears the pending flag of each pair that a kernel settles, and counts it until `flush`.
 
@@ -88,7 +81,7 @@ class _KernelFilter:
 
     def sift(self, tiles: Sequence[Tile | RoundedTile], strip: slice, pending: Array) -> None:
         x, y = (tile.strip(strip) for tile in tiles)
-        low, high = self._tally.entry_limits()
+        low, high = self._tally.entry_limits
         limits = np.array([(low * (1 - _TIE), high * (1 + _TIE)), self._tally.band])
         with np.errstate(over="ignore"):
             limits = limits if self._factor == 1 else 1 + self._factor * (limits - 1)
@@ -116,10 +109,16 @@ class PairScan:
     """Adds tiles of pairs to a tally. Call `finish` before reading it."""
 
     def __init__(
-        self, x: Points, y: Points, tally: RatioTally, isometry: Isometry | None = None
+        self,
+        x: Points,
+        y: Points,
+        tally: RatioTally,
+        isometry: Isometry | None = None,
+        *,
+        screened: bool = True,
     ) -> None:
         self._x, self._y, self._tally = x, y, tally
-        self._screen = screen_for(x, y, isometry)
+        self._screen = screen_for(x, y, isometry) if screened else None
         self._floats = _KernelFilter(_native.sift, tally, 2 * (y.exponent - x.exponent), 1)
         self._integers = self._floats
         if self._screen is not None:
@@ -138,20 +137,14 @@ class PairScan:
         pending = pairs_in(rows, cols)
         i, j = np.arange(rows.start, rows.stop), np.arange(cols.start, cols.stop)
         n_pairs = math.comb(len(i), 2) if rows == cols else pending.size
-        tiles_at = cache(partial(self._tiles, rows, cols))  # Each is made when it is first needed.
-        start = n_again = 0
+        tiles, start, n_again = self._tiles(rows, cols, self._level), 0, 0
         while start < len(i):
             # The first strips of rows are short: until extremes are known, any pair may be one.
             strip = slice(start, start + 1 + max(self._tally.spare, self._n_seen) // len(j))
             n_new, flags = len(i[strip]) * n_pairs // len(i), pending[strip]
             self._n_seen += n_new
-            kernel = self._integers if self._level <= _INT16 else self._floats
-            kernel.sift(tiles_at(self._level), strip, pending)
-            if self._level == _BYTES and _are_too_many(flags, n_new):
-                kernel.sift(tiles_at(_INT16), strip, pending)
-                n_again += flags.size
-            n_finer = self._refine(i[strip], j, flags)
-            n_again += n_finer * (self._level != _BYTES)
+            self._filter(self._level).sift(tiles, strip, pending)
+            n_again += self._refine(i[strip], j, flags)
             start = strip.stop
         self._choose_level(n_again > _FUTILE_SHARE * pending.size)
         return n_pairs
@@ -161,7 +154,10 @@ class PairScan:
         self._integers.flush()
         return self._tally
 
-    def _tiles(self, rows: slice, cols: slice, level: int) -> Sequence[Tile | RoundedTile]:
+    def _filter(self, level: int) -> _KernelFilter:
+        return self._integers if level <= _INT16 else self._floats
+
+    def _tiles(self, rows: Selection, cols: Selection, level: int) -> Sequence[Tile | RoundedTile]:
         if level <= _INT16 and self._screen is not None:
             return self._screen.tiles(rows, cols, level == _BYTES)
         dtype = _FLOAT_TYPES[level - _FLOAT32]
@@ -180,7 +176,7 @@ class PairScan:
         flags, n_again = pending.view(bool), 0
         count = int(np.count_nonzero(flags))
         # Many pending pairs usually mean one tight cluster; centring on it ends the cancellation.
-        for dtype in _FLOAT_TYPES[self._level == _FLOAT64 :]:
+        for level in range(self._level + (self._level <= _INT16), _FLOAT64 + 1):
             if count * _CROWDED <= _SMALLEST_TILE:
                 break
             rows = np.flatnonzero(pending.sum(axis=1, dtype=np.uint16) >= _CROWD_PAIRS)
@@ -192,12 +188,10 @@ class PairScan:
             before = int(np.count_nonzero(crowd))
             if before * _CROWDED <= max(crowd.size, _SMALLEST_TILE):
                 break
-            tiles = [points.tile(i[rows], j[cols], dtype) for points in (self._x, self._y)]
-            self._floats.sift(tiles, slice(None), crowd)
+            self._filter(level).sift(self._tiles(i[rows], j[cols], level), slice(None), crowd)
             pending[np.ix_(rows, cols)] = crowd
             count -= before - int(np.count_nonzero(crowd))
-            is_finer = _FLOAT32 + _FLOAT_TYPES.index(dtype) > self._level
-            n_again = n_again or crowd.size * is_finer
+            n_again = n_again or crowd.size * (level > self._level)
         a, b = np.divmod(np.flatnonzero(flags), len(j)) if count else (i[:0], j[:0])
         for block in block_slices(len(a), 2):
             pairs = np.column_stack([i[a[block]], j[b[block]]])

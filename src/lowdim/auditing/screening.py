@@ -16,7 +16,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core.blocks import CACHED, row_blocks
 from lowdim._core.rows import Array
-from lowdim.distances.points import Points
+from lowdim.distances.points import Points, Selection
 from lowdim.distances.rounded import MOST_FEATURES, RoundedTile, Tiler
 
 Isometry: TypeAlias = Callable[[Array], Array]  # Maps float64 rows, keeping their distances.
@@ -39,7 +39,9 @@ class IntegerScreen:
         self.shift, self.factor = 2 * (y.exponent - x.exponent), factor
         self.suits_bytes = factor == 1 and x.cost() + y.cost() >= _FEWEST_FOR_BYTES
 
-    def tiles(self, rows: slice, cols: slice, is_bytes: bool) -> tuple[RoundedTile, RoundedTile]:
+    def tiles(
+        self, rows: Selection, cols: Selection, is_bytes: bool
+    ) -> tuple[RoundedTile, RoundedTile]:
         if is_bytes not in self._tilers:
             self._tilers[is_bytes] = [Tiler(points, is_bytes) for points in self._points]
         x, y = (tiler.tile(rows, cols) for tiler in self._tilers[is_bytes])

@@ -24,11 +24,11 @@ class RatioTally:
     band: tuple[float, float]  # The least and greatest ratio that eps allows.
     keep: int = N_WORST
     arity: int = 2  # Rows that make one ratio.
-    # Ratios inside this band are far from failing, so fewer of them are kept: ``spare`` a side.
+    # Ratios inside this band do not fail, so fewer of them are kept: ``spare`` a side.
     safe_band: tuple[float, float] = (math.inf, -math.inf)
     spare: int = N_WORST
-    # After `forget`, a ratio between these two may be missing although there is room for it.
-    complete: tuple[float, float] = (math.inf, -math.inf)
+    # A ratio between these two is not extreme enough to be kept. They only ever move apart.
+    entry_limits: tuple[float, float] = (math.inf, -math.inf)
     n_checked: int = 0
     n_identical: int = 0
     n_outside: int = 0
@@ -66,32 +66,24 @@ class RatioTally:
 
     def forget(self, pairs: Array) -> bool:
         """Drop the kept ratios that a mask marks. Tells whether the extremes are still known."""
-        low, high = self.complete = self.entry_limits()
+        low, high = self.entry_limits
         self.rows, self.ratios = self.rows[~pairs], self.ratios[~pairs]
         known = min(np.count_nonzero(self.ratios <= low), np.count_nonzero(self.ratios >= high))
         return bool(known >= N_WORST or low == math.inf)
 
-    def entry_limits(self) -> tuple[float, float]:
-        """A ratio between these two is not extreme enough to be kept."""
-        few, many = self._ranked(self.spare), self._ranked(self.keep)
-        low, high = self.safe_band
-        low, high = min(many[0], max(few[0], low)), max(many[1], min(few[1], high))
-        return min(low, self.complete[0]), max(high, self.complete[1])
-
-    def _ranked(self, rank: int) -> tuple[float, float]:
-        if len(self.ratios) < 2 * rank:
-            return math.inf, -math.inf
-        return float(self.ratios[rank - 1]), float(self.ratios[-rank])
-
     def _keep(self, rows: Array, ratios: Array) -> None:
-        low, high = self.entry_limits()
+        low, high = self.entry_limits
         entering = (ratios < low) | (ratios > high)
         rows = np.concatenate([self.rows, rows[entering]])
         ratios = np.concatenate([self.ratios, ratios[entering]])
         order = np.argsort(ratios, kind="stable")
         if len(order) > 2 * self.keep:
             order = np.concatenate([order[: self.keep], order[-self.keep :]])
-        self.ratios = ratios[order]
-        low, high = self.entry_limits()
-        order = order[(self.ratios <= low) | (self.ratios >= high)]
+        ranked = ratios[order]
+        safe = ranked[(ranked >= self.safe_band[0]) & (ranked <= self.safe_band[1])]
+        for values, rank in ((ranked, self.keep), (safe, self.spare)):
+            if len(values) >= 2 * rank:
+                low, high = min(low, float(values[rank - 1])), max(high, float(values[-rank]))
+        order = order[(ranked <= low) | (ranked >= high)]
         self.rows, self.ratios = rows.take(order, axis=0), ratios[order]
+        self.entry_limits = (low, high)

@@ -170,12 +170,15 @@ class _Costs:
         points, near = Points(X), self._tuning.truth.rows
         values, exponents = points.squares(np.repeat(self._own, near.shape[1]), near.ravel())
         tile = points.tile(self._own, slice(0, len(X)))
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             exact = np.ldexp(values, exponents - 2 * centering.exponent).reshape(near.shape)
-            sums = tile.row_norms[:, np.newaxis] + tile.col_norms
-            rough = sums - 2 * tile.gram
-            rough[rough < 100 * tile.slack * sums] = np.nan  # Lost to cancellation.
-            return exact, np.ldexp(rough, 2 * (points.exponent - centering.exponent))
+            sums, rough = tile.row_norms[:, np.newaxis] + tile.col_norms, tile.gram
+            rough *= -2
+            rough += sums
+            sums *= 100 * tile.slack
+            rough[rough < sums] = np.nan  # Lost to cancellation.
+            rough *= np.ldexp(np.float32(1), 2 * (points.exponent - centering.exponent))
+        return exact, rough
 
 
 def _cheapest_size(code_sizes: CodeSizes, costs: _Costs) -> int:

@@ -20,7 +20,8 @@ from lowdim.distances.points import Points
 from lowdim.distances.tiles import tile_pairs
 
 _KEPT_PAIRS = 50_000  # The most pairs on each side of the band that one scan hands over for repair.
-_SPARE_PAIRS = 2000  # Extremes that are kept in case those beyond them are repaired.
+_SPARE_PAIRS = 1000  # Extremes inside the band, kept for when those outside have been repaired.
+_FEWEST_SCREENED = 200  # Fewer repaired rows do not repay rounding all the others.
 _RESCAN_SHARE = 0.25  # If more of the rows than this have changed, all pairs are scanned anew.
 _MOST_SAMPLES = 10
 
@@ -95,7 +96,7 @@ def _scan_rows(X: Array, Y: Array, rows: Array, tally: RatioTally) -> None:
         tally.rows = np.sort(order[tally.rows], axis=1)
 
     swap()
-    scan = PairScan(Points(X), Points(Y, "Y"), tally)
+    scan = PairScan(Points(X), Points(Y, "Y"), tally, screened=count >= _FEWEST_SCREENED)
     n_pairs = math.comb(len(X), 2) - math.comb(len(X) - count, 2)
     with progress.stage("Checking the repaired rows", n_pairs) as advance:
         for first, second in tile_pairs(len(X), cut=count):

@@ -57,6 +57,9 @@ class Points:
             self._used, X = compact_columns(X)
         self.X = X
 
+    def numbers(self, rows: Selection) -> Array:
+        return np.arange(*rows.indices(self.n)) if isinstance(rows, slice) else rows
+
     def cost(self) -> float:
         """The multiply-adds that one pair takes in a tile."""
         if not self.sparse:
@@ -143,10 +146,7 @@ class Points:
         self, rows: Selection, to: "Points", cols: Selection, dtype: DTypeLike
     ) -> tuple[Array, Array, Array, float]:
         d = self.X.shape[1]
-        i, j = (
-            np.arange(*s.indices(p.n)) if isinstance(s, slice) else s
-            for p, s in ((self, rows), (to, cols))
-        )
+        i, j = self.numbers(rows), to.numbers(cols)
         same = to is self and np.array_equal(i, j)
         gram, norms = np.empty((len(i), len(j)), dtype), (np.zeros(len(i)), np.zeros(len(j)))
         parts = [(slice(None), slice(None))]

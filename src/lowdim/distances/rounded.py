@@ -13,7 +13,7 @@ from lowdim._core import threads
 from lowdim._core.blocks import LARGE, batches, block_size
 from lowdim._core.rows import Array, aligned_zeros, packed
 from lowdim._core.sampling import evenly_spaced
-from lowdim.distances.points import Points, local_centre
+from lowdim.distances.points import Points, Selection, local_centre
 from lowdim.distances.principal import principal_directions
 
 MOST_FEATURES = 2**16  # In longer rows, 32-bit sums leave each value too few bits.
@@ -53,7 +53,7 @@ class Tiler:
     """Makes tiles of dense points. Each call of `tile` may overwrite the result of the last.
 
     Rows of 16 bits are centred anew for each slice of rows, which suits clustered data. Bytes have
-    one centre, so that their columns are rounded once. They leave the leading principal
+    one centre, so that each row is rounded once. They leave the leading principal
     coordinates as floats if those hold most of the variance, as they do in images.
     """
 
@@ -64,32 +64,49 @@ class Tiler:
         found = _leading_directions(points, self._centre) if is_bytes else np.empty((0, d))
         self._directions = packed(np.pad(found, ((0, 0), (0, -d % _PAD))), points.dtype)
         self._memory: dict[int, Array] = {}  # For rows and for columns, by their panels.
-        self._last: tuple[slice, RoundedRows] | None = None
+        self._last: tuple[Array, RoundedRows] | None = None
         self._kept: dict[tuple[int, int], RoundedRows] = {}
 
-    def tile(self, rows: slice, cols: slice) -> RoundedTile:
-        if self._last is None or self._last[0] != rows:
+    def tile(self, rows: Selection, cols: Selection) -> RoundedTile:
+        numbers = self._points.numbers(rows)
+        if self._last is None or not np.array_equal(self._last[0], numbers):
             if not self._is_bytes:
-                numbers = np.arange(rows.start, rows.stop)
                 self._centre = local_centre(self._points.X, numbers, self._points.dtype)
-            self._last = (rows, self._rounded(rows, 1))
+            self._last = (numbers, self._rows(rows))
+        return RoundedTile(self._last[1], self._columns(cols), self._depth, self._is_bytes)
+
+    def _rows(self, rows: Selection) -> RoundedRows:
+        if not self._is_bytes:
+            return self._rounded(rows, 1)
+        columns = self._columns(rows)
+        words = self._words(len(columns.steps), 1)
+        _native.rows_from_panels(columns.words, self._depth, words, threads.count())
+        return columns._replace(words=words)
+
+    def _columns(self, cols: Selection) -> RoundedRows:
+        if not (self._is_bytes and isinstance(cols, slice)):
+            return self._rounded(cols, _PANEL)
         if (rounded := self._kept.get(key := (cols.start, cols.stop))) is None:
             rounded = self._rounded(cols, _PANEL)
-            if self._is_bytes and (len(self._kept) + 1) * rounded.words.nbytes <= _KEPT_BYTES:
+            if (len(self._kept) + 1) * rounded.words.nbytes <= _KEPT_BYTES:
                 self._kept[key] = rounded
                 del self._memory[_PANEL]
-        return RoundedTile(self._last[1], rounded, self._depth, self._is_bytes)
+        return rounded
 
-    def _rounded(self, rows: slice, panel: int) -> RoundedRows:
-        X, unit = self._points.X[rows], 2.0**-self._points.exponent
+    def _words(self, n: int, panel: int) -> Array:
+        """Room for ``n`` rows, in memory that is used again."""
         # A single row has a further word for each run of 16 or more; see round.h.
-        n, n_words = len(X), self._depth * panel if panel > 1 else self._depth * 17 // 16
+        n_words = self._depth * panel if panel > 1 else self._depth * 17 // 16
         # An odd number of cache lines apart, so that rows do not crowd a few cache sets.
         width = 16 * (-(-n_words // 16) | 1)
         n_panels = -(-n // 64) * 64 // panel if panel > 1 else n
         if len(self._memory.get(panel, ())) < n_panels * width:
             self._memory[panel] = aligned_zeros(n_panels * width, np.uint32)
-        words = self._memory[panel][: n_panels * width].reshape(n_panels, width)
+        return self._memory[panel][: n_panels * width].reshape(n_panels, width)
+
+    def _rounded(self, rows: Selection, panel: int) -> RoundedRows:
+        X, unit = self._points.X[rows], 2.0**-self._points.exponent
+        n, words = len(X), self._words(len(X), panel)
         floats = np.empty((3 + len(self._directions), n), np.float32)
         for run in batches(n, panel * block_size(panel * X.shape[1], LARGE)):
             _native.round_rows(
