@@ -57,6 +57,22 @@ def test_a_recall_is_reached_with_about_the_fewest_bytes(rng, monkeypatch, metri
     assert true_recall(smaller.codes, X) < wanted
 
 
+def test_copies_of_one_row_do_not_raise_the_stated_recall(rng, monkeypatch):
+    monkeypatch.setattr(job, "_N_QUERIES", 400)
+    X, Q = np.split(embeddings(rng, 9000, 64), [8000])
+    X[::2] = X[0]
+    result = lowdim.compress(X, recall=0.8)
+    fresh = oracles.recall(result.codes.search(Q, 10)[1], oracles.nearest(X, Q, 10)[1])
+    assert fresh >= 0.79 and result.recall.value == pytest.approx(fresh, abs=0.025)
+
+
+def test_rows_that_are_nearly_all_copies_still_compress(rng, monkeypatch):
+    monkeypatch.setattr(job, "_N_QUERIES", 200)
+    X = embeddings(rng, 30, 64)[rng.integers(30, size=3000)]
+    result = lowdim.compress(X, recall=0.95)
+    assert result.recall.low >= 0.95 and result.codes.n_bytes < 64
+
+
 def test_a_size_that_fails_its_measurement_is_raised(rng, monkeypatch):
     monkeypatch.setattr(job, "_N_QUERIES", 200)
     monkeypatch.setattr(job.CodeSizes, "least", lambda *given: max(20, *given[3:], 0))

@@ -13,9 +13,11 @@ from lowdim._core.rows import Array, Rows
 from lowdim._core.sampling import random_rows
 from lowdim.auditing.ground_truth import Queries
 from lowdim.auditing.recall import DELTA, lower_bound, recall_estimate, risk_share
+from lowdim.distances.copies import first_with_hash, row_hashes
 
 _FEWEST_TO_SPLIT = 30  # With fewer given queries, all of them measure, and rows choose.
 _MISSES_TO_SHOW = 20
+_LEAST_DISTINCT = 0.25  # Of the drawn rows. Fewer could not show a recall at any sensible size.
 _SAFETY = 1.3  # Standard errors by which a size should clear its target, so that it rarely fails.
 _RETRY_MISSES = 0.85  # Retry number t aims for this share, to the power t, of the misses before.
 
@@ -70,6 +72,7 @@ class RecallSample:
         Whether the rows are so few that all are queries of both sets. The recall is then exact for
         them. Given queries are always a sample of those to come.
     n_measuring : int
+        `queries` lowers it if it finds copies among the rows.
     """
 
     def __init__(
@@ -93,7 +96,14 @@ class RecallSample:
         drawn = own if self._given is None else Queries(self._given[self._chosen], None)
         if self.exhaustive or self._rows_tune:
             return drawn, own
-        return drawn.part(slice(self.n_measuring)), drawn.part(slice(self.n_measuring, None))
+        measuring, tuning = (
+            drawn.part(slice(self.n_measuring)),
+            drawn.part(slice(self.n_measuring, None)),
+        )
+        if self._given is None:
+            measuring, tuning = _without_copies(measuring), _without_copies(tuning)
+            self.n_measuring = measuring.vectors.shape[0]
+        return measuring, tuning
 
     def target(self, recall: float) -> RecallTarget:
         by_interval = self._given is None or self.n_measuring >= queries_to_show(recall)
@@ -102,6 +112,15 @@ class RecallSample:
     def estimate(self, recalls: Array) -> Estimate:
         """The recall of a size that is measured once, whatever it shows."""
         return recall_estimate(recalls, exhaustive=self.exhaustive)
+
+
+def _without_copies(rows: Queries) -> Queries:
+    """Each distinct row once, unless that leaves too few.
+
+    A row with many copies has those as its neighbours, and no method misses them.
+    """
+    firsts = np.unique(first_with_hash(row_hashes(rows.vectors)))
+    return rows.part(firsts) if len(firsts) >= _LEAST_DISTINCT * rows.vectors.shape[0] else rows
 
 
 def guarantee_line(measured: Estimate, recall: float) -> str:
