@@ -22,6 +22,7 @@ nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS
   native/bindings.cpp native/code_bindings.cpp native/graph_bindings.cpp native/dispatch.cpp)
 if(LOWDIM_SANITIZE)
   list(APPEND checks -fsanitize=address,undefined -fno-sanitize-recover=all -g1)
+  list(APPEND checks -O1)  # At -O3, the instrumented kernels take over a quarter of an hour to compile.
   target_link_options(_native PRIVATE -fsanitize=address,undefined)
 endif()
 target_compile_options(_native PRIVATE ${checks})
@@ -35,7 +36,7 @@ function(add_kernels isa)
   endif()
   target_compile_definitions(kernels_${isa} PRIVATE LOWDIM_TARGET=${isa})
   target_compile_options(kernels_${isa} PRIVATE
-    ${checks} -O3 -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})
+    -O3 ${checks} -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})
   target_link_libraries(_native PRIVATE kernels_${isa})
 endfunction()
 
