@@ -76,6 +76,19 @@ def test_tsv_without_quoting_never_loses_a_row(texts):
         assert "--quoting none" in str(error)
 
 
+@pytest.mark.parametrize("text", ["w b,,271,2,3", "sizes,1.5,2.5,3.5", "w|5|6 3 4 5", "a;;1;2"])
+@pytest.mark.parametrize("name", ["a.tsv", "a.csv"])
+def test_numbers_in_the_text_of_a_tsv_without_a_header_stay_text(text, name):
+    contents = read(name, f"{text}\t0.5\t-1.5\n{text}\t2.5\t0.1\n")
+    assert_rows(contents, [[0.5, -1.5], [2.5, 0.1]], **{"column 1": [text, text]})
+
+
+def test_tabs_after_commas_are_padding():
+    assert_rows(
+        read("a.csv", "1,\t2,\t3.5\n4,\t9,\t6.5\n", columns="1:3"), [[1, 2, 3.5], [4, 9, 6.5]]
+    )
+
+
 @pytest.mark.parametrize("before", [0, 600])
 def test_a_stray_quote_swallows_no_rows_wherever_it_is(before):
     def content(closing):

@@ -124,6 +124,8 @@ def _is_padded(head: NumberedLines, delimiter: str) -> bool:
 
 def _delimiter(head: NumberedLines, usual: str, quoting: str | None, name: str) -> str:
     """The delimiter that turns the most text into numbers, in rows of one length."""
+    if _has_numbers_between_tabs(head[:60]):
+        return "\t"
 
     @cache
     def score(delimiter: str, quoting: str) -> tuple[float, float, bool]:
@@ -164,6 +166,16 @@ def _delimiter(head: NumberedLines, usual: str, quoting: str | None, name: str) 
         if share > 0 and regular == 1 and not any(map(is_value, names)):
             return marks[0]
     return _with_stray_value(head[:60], max(_DELIMITERS, key=best_score), name)
+
+
+def _has_numbers_between_tabs(head: NumberedLines) -> bool:
+    """Whether tabs cut out two columns of numbers. Text has commas and numbers too, but no tabs."""
+    rows = [line.rstrip("\r\n").split("\t") for _, line in head if line.strip()]
+    if len(set(map(len, rows))) != 1:
+        return False
+    # A cell that ends in another delimiter has the tab as its padding.
+    columns = zip(*rows, strict=True)
+    return sum(all(NUMBER.fullmatch(c) and c[-1] != "," for c in cells) for cells in columns) > 1
 
 
 def _with_stray_value(head: NumberedLines, delimiter: str, name: str) -> str:
