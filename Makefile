@@ -59,7 +59,7 @@ sanitize: .venv-sanitize/installed
 		ASAN_OPTIONS=detect_leaks=0 .venv-sanitize/bin/python -m pytest -q --capture=sys $(KERNEL_TESTS)
 
 fuzz: .venv-fuzz/installed
-	.venv-fuzz/bin/python -m tools.fuzz build/fuzz -max_total_time=$(FUZZ_SECONDS)
+	.venv-fuzz/bin/python -m tools.fuzz build/fuzz $(KINDS) -max_total_time=$(FUZZ_SECONDS)
 
 wheel:
 	PYTHON=$(PYTHON) bash tools/packages.sh wheel

@@ -1,10 +1,10 @@
 """Fuzz the readers of users' files and of saved files with atheris.
 
-    python -m tools.fuzz FOLDER [OPTIONS]
+    python -m tools.fuzz FOLDER [KINDS] [OPTIONS]
 
-The options are libFuzzer's, such as -max_total_time=300. An input's first byte picks the format and
-the options. It must be read whole or refused by a ValueError that names the file; any other is
-saved in FOLDER.
+KINDS are extensions, such as csv or lowdim; with none, all are fuzzed. The options are libFuzzer's,
+such as -max_total_time=300. An input's first byte picks the format and the options. It must be read
+whole or refused by a ValueError that names the file; any other is saved in FOLDER.
 """
 
 import contextlib
@@ -13,6 +13,8 @@ import struct
 import sys
 import tempfile
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import atheris
@@ -71,7 +73,7 @@ _TEXTS = {
 }
 
 
-def _write_seeds(corpus: Path, work: Path) -> None:
+def _write_seeds(corpus: Path, work: Path, kinds: Sequence[str]) -> None:
     seeds = [(kind, text.encode()) for kind, texts in _TEXTS.items() for text in texts]
     seeds.append(("w2v", b"1 2\nthe " + struct.pack("<2f", 0.1, 0.2) + b"\n"))
     rows = np.random.default_rng(0).normal(size=(3, 4)).astype(np.float32)
@@ -84,7 +86,8 @@ def _write_seeds(corpus: Path, work: Path) -> None:
     for path in (Path(__file__).parent.parent / "tests" / "saved").glob("*/*.lowdim"):
         seeds.append(("lowdim", path.read_bytes()))
     for at, (kind, content) in enumerate(seeds):
-        (corpus / f"seed-{at}").write_bytes(bytes([KINDS.index(kind)]) + content)
+        if kind in kinds:
+            (corpus / f"seed-{at}").write_bytes(bytes([KINDS.index(kind)]) + content)
 
 
 def _use(loaded: object) -> None:
@@ -107,8 +110,8 @@ def _use(loaded: object) -> None:
             use()
 
 
-def _try(work: Path, data: bytes) -> None:
-    if not data:
+def _try(work: Path, kinds: Sequence[str], data: bytes) -> None:
+    if not data or KINDS[data[0] % len(KINDS)] not in kinds:
         return
     kind, content = KINDS[data[0] % len(KINDS)], data[1:]
     path = work / f"fuzzed.{kind}"
@@ -124,16 +127,17 @@ def _try(work: Path, data: bytes) -> None:
 
 
 def main() -> None:
-    folder, *options = sys.argv[1:]
+    folder, *words = sys.argv[1:]
+    options = [word for word in words if word not in KINDS]
+    kinds = [word for word in words if word in KINDS] or KINDS
     (corpus := Path(folder, "corpus")).mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
-    container._verify = lambda *_: (
-        None
-    )  # So that changed bytes reach the code behind the checksums.
+    # So that changed bytes reach the code behind the checksums.
+    container._verify = lambda *_: None
     with tempfile.TemporaryDirectory() as work:
-        _write_seeds(corpus, Path(work))
+        _write_seeds(corpus, Path(work), kinds)
         flags = [f"-artifact_prefix={folder}/", "-timeout=20", "-max_len=100000", *options]
-        atheris.Setup([sys.argv[0], *flags, str(corpus)], lambda data: _try(Path(work), data))
+        atheris.Setup([sys.argv[0], *flags, str(corpus)], partial(_try, Path(work), kinds))
         atheris.Fuzz()
 
 
