@@ -75,13 +75,16 @@ def _of_codes(codes: Codes) -> tuple[dict[str, Any], list[str]]:
     known, n_removed = now.metadata, now.coded.n_rows - len(codes)
     promise, names = known.promise, now.columns.schema().names if now.columns else []
     kind = None if now.ids is None else "text" if now.ids.are_text else "integers"
-    parts = [f"ids ({kind})"] * bool(kind) + [f"the columns {', '.join(map(repr, names))}"] * bool(
-        names
-    )
-    parts += [f"{n_removed:,} removed rows"] * bool(n_removed)
-    lines = [f"It also holds {', and '.join(parts)}"] * bool(parts)
+    extras = {
+        f"ids ({kind})": kind,
+        f"the columns {', '.join(map(repr, names))}": names,
+        f"{n_removed:,} removed rows": n_removed,
+    }
+    held = [phrase for phrase, present in extras.items() if present]
+    lines = [f"It also holds {', and '.join(held)}"] if held else []
     if promise is not None:
-        lines += [f"As {promise.n_rows:,} rows were compressed:"] * (not now.is_unchanged)
+        if not now.is_unchanged:
+            lines.append(f"As {promise.n_rows:,} rows were compressed:")
         lines += [
             *promise.recall_lines(codes.metric),
             promise.guarantee_line(codes.metric, known.eps),
@@ -91,7 +94,8 @@ def _of_codes(codes: Codes) -> tuple[dict[str, Any], list[str]]:
             f"Its first {known.n_fitted:,} rows were compressed for eps = {bound_text(known.eps)}"
         )
     recall, recall_lines = recall_now(now)
-    lines += recall_lines * (promise is None or not now.is_unchanged)
+    if promise is None or not now.is_unchanged:
+        lines += recall_lines
     details = {
         "n_rows": len(codes),
         "n_removed": n_removed,

@@ -104,14 +104,11 @@ def one_off_searcher(X: Rows, metric: str, largest: float = 0.0) -> Searcher:
     """A searcher that is cheap to build. ``largest`` is the greatest magnitude in the queries."""
     n, copies = X.shape[0], Copies(X) if has_many_copies(X) else None
     zero = np.flatnonzero(metrics.zero_rows(X)) if metric == "cosine" else None
-    searcher = Searcher(lambda: shards, n, metric, metrics.tie_for(metric))
-    if is_sparse(X):
-        engine: Engine = InvertedIndex(metrics.prepared(X, metric), metric, largest)
-        searcher = searcher._replace(prepare=partial(metrics.prepared, metric=metric))
-    else:
-        engine = ByteScan(X, metric)
+    prepare = partial(metrics.prepared, metric=metric)
+    engine = InvertedIndex(prepare(X), metric, largest) if is_sparse(X) else ByteScan(X, metric)
     shards = _shards(engine, slice(0, n), zero, copies)
-    return searcher
+    searcher = Searcher(lambda: shards, n, metric, metrics.tie_for(metric))
+    return searcher._replace(prepare=prepare) if is_sparse(X) else searcher
 
 
 def nearest_among(X: Rows, Q: Rows, k: int, metric: str, limits: Array | None = None) -> Nearest:
@@ -135,6 +132,7 @@ def codes_searcher(
     """
     metric, live, held = coded.encoder.metric, coded.live, []
     built = {} if built is None else built
+    used: dict[tuple[int, int, int], ByteScan] = {}  # Those of `built` that are still needed.
     reranked = coded.store is not None and coded.encoder.grade and not exact
     apart = {} if exact or reranked else {g: each.rows for g, each in coded.refinements.items()}
 
@@ -156,11 +154,8 @@ def codes_searcher(
         engine: Engine = CodeScan(coded.store) if graph is None else GraphWalk(coded, graph)
         scanned = reduce(RowFilter.without, [coded.whole.rows, *apart.values()], live)
         rest = scanned.without(coded.zero)
-        held += [
-            Shard(Reranking(engine, coded) if reranked else engine, slice(0, coded.n_rows), rest)
-        ]
-        held += zero_shard(coded.zero, scanned)
-    used: dict[tuple[int, int, int], ByteScan] = {}
+        engine = Reranking(engine, coded) if reranked else engine
+        held += [Shard(engine, slice(0, coded.n_rows), rest), *zero_shard(coded.zero, scanned)]
     held += shards_apart(WHOLE, coded.whole.rows, True)
     # To hold many decoded rows would undo the compression, so then each search decodes them again.
     if sum(map(len, apart.values())) <= block_size(coded.encoder.n_features, 2 * LARGE):

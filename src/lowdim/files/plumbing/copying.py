@@ -1,10 +1,9 @@
-"""Some rows of a file in the file's own form: its bytes if it is text, and else its schema."""
+"""Some rows of a table in the file's own form: its bytes if it is text, and else its schema."""
 
 import codecs
 import io
-import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
@@ -14,18 +13,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from lowdim._core.rows import Array
-from lowdim.formats import extension
 from lowdim.formats.columnar import parquet
 from lowdim.formats.columnar.table import ColumnarTable, write_tables
 from lowdim.formats.delimited.table import DelimitedTable
-from lowdim.formats.json.table import JsonLinesTable
-from lowdim.formats.json.values import json_values
 from lowdim.formats.source import Target
 from lowdim.formats.text.compression import open_bytes, writing
 from lowdim.formats.text.decoding import TextFile
-
-_BETWEEN = re.compile(r"[\s,:]*")
-_DECODE = json.JSONDecoder().raw_decode
 
 
 def copy_table(table: ColumnarTable, target: Target, stays: Array) -> None:
@@ -88,7 +81,9 @@ def _without_views(values: Any) -> Any:
 
 
 @contextmanager
-def _both(text: TextFile, target: Target) -> Iterator[tuple[IO[str], Callable[[str], Any]]]:
+def reading_and_writing(
+    text: TextFile, target: Target
+) -> Iterator[tuple[IO[str], Callable[[str], Any]]]:
     """The input after any byte-order mark, and a function that writes text as the input has it."""
     with open_bytes(text.path) as raw:
         head = raw.read(4)
@@ -113,128 +108,13 @@ def copy_lines(reader: Any, target: Target, stays: Array) -> None:
         spans = ((record.number, len(record.raw)) for record in reader.records())
     else:
         spans = ((number, 1) for number, _ in reader.lines())
-    with _both(reader.text, target) as (file, write):
+    with reading_and_writing(reader.text, target) as (file, write):
         at = 1
         for (number, n_lines), stay in zip(spans, stays, strict=True):
             above = "".join(file.readline() for _ in range(at, number))
-            if at == 1:  # word2vec starts with the number of its rows.
-                count = rf"^(\s*){len(stays)}(?=\s+\d+\s*$)"
-                above = (
-                    above
-                    if isinstance(reader, DelimitedTable)
-                    else re.sub(count, rf"\g<1>{stays.sum()}", above)
-                )
+            if at == 1 and not isinstance(reader, DelimitedTable):
+                # word2vec starts with the number of its rows.
+                above = re.sub(rf"^(\s*){len(stays)}(?=\s+\d+\s*$)", rf"\g<1>{stays.sum()}", above)
             record, at = "".join(file.readline() for _ in range(n_lines)), number + n_lines
             write(above + record if stay else above)
         write(file.read())
-
-
-def copy_json(table: JsonLinesTable, target: Target, stays: Array) -> bool:
-    """Returns whether it could: rows that lie in several lists of one value are not cut out."""
-    as_lines = extension(target.name) in (".jsonl", ".ndjson") and extension(table.path) == ".json"
-
-    def pieces(file: IO[str]) -> Iterator[tuple[str, str | None]]:
-        at, first = 0, 0
-        for _, value, span in json_values(table.text, ""):
-            gap, text, at = file.read(span.start - at), file.read(len(span)), span.stop
-            mask = stays[first : (first := first + _count_rows(table, value))]
-            if table.document is not None or 0 < mask.sum() < len(mask):
-                text = _with_rows(table, text, mask)
-            yield gap, text if mask.any() or table.document is not None else None
-        yield file.read(), ""
-
-    try:
-        with _both(table.text, target) as (file, write):
-            texts = _joined(pieces(file))
-            if as_lines:
-                texts = (
-                    re.sub(r"\s*[\r\n]\s*", " ", text) + "\n" for _, text in pieces(file) if text
-                )
-            for text in texts:
-                write(text)
-    except NotImplementedError:
-        return False
-    return True
-
-
-def _count_rows(table: JsonLinesTable, value: Any) -> int:
-    if table.document is not None:
-        return len(table.document[0])
-    return len(table.rows_of(value if isinstance(value, dict) else {"embedding": value}))
-
-
-def _joined(pieces: Iterable[tuple[str, str | None]]) -> Iterator[str]:
-    """The text of values, each given with the gap before it, without those that are None.
-
-    The last value is empty, and its gap ends the text. A gap stays if it opens or closes a list.
-    """
-    pending, is_open = "", False
-    for at, (gap, text) in enumerate(pieces):
-        if at == 0 or gap.strip(", \t\r\n") or (text == "" and gap):
-            yield gap
-            pending, is_open = "", False
-        elif is_open:
-            pending = pending or gap
-        if text is not None:
-            yield pending + text
-            pending, is_open = "", True
-
-
-def _members(text: str) -> Iterator[tuple[str, str | None, str, str]]:
-    """For each member of a list or object: the gap before it, its key, its label and its value."""
-    at = 1
-    while text[start := _after_gap(text, at)] not in "]}":
-        key, middle = None, start
-        if text[0] == "{":
-            key, end = _DECODE(text, start)
-            middle = _after_gap(text, end)
-        end = _DECODE(text, middle)[1]
-        yield text[at if at > 1 else 0 : start], key, text[start:middle], text[middle:end]
-        at = end
-    yield text[at if at > 1 else 0 :], None, "", ""
-
-
-def _after_gap(text: str, at: int) -> int:
-    gap = _BETWEEN.match(text, at)
-    return gap.end() if gap else at
-
-
-def _with_rows(table: JsonLinesTable, text: str, mask: Array) -> str:
-    """A JSON value that holds several rows, with those that the mask marks."""
-    rows = table.document[0] if table.document else [{}]
-    ids = [str(next(iter(row.values()), "")) for row in rows]
-    has_lists = table.document is not None and "orient=" in table.document[1]
-    kept, n_cut = {key for key, stay in zip(ids, mask, strict=False) if stay}, 0
-
-    def cut(text: str, path: tuple[str, ...] | None, is_main: bool) -> str:
-        """``path`` leads on to the vectors. Without one, only a list beside them is cut."""
-        nonlocal n_cut
-        if text[0] not in "[{":
-            return text
-        *members, (end, *_) = _members(text)
-        values: list[str | None] = [label + value for _, _, label, value in members]
-        if text[0] == "[":
-            if len(members) == len(mask) and (has_lists or table.document is None):
-                values, n_cut = (
-                    [v if stay else None for v, stay in zip(values, mask, strict=True)],
-                    n_cut + is_main,
-                )
-            elif len(members) == 1 and is_main:
-                values = [cut(members[0][3], path, True)]
-        elif table.document is not None and not has_lists and {m[1] for m in members} == set(ids):
-            values, n_cut = (
-                [v if m[1] in kept else None for v, m in zip(values, members, strict=True)],
-                n_cut + 1,
-            )
-        elif is_main:
-            for at, (_, key, label, value) in enumerate(members):
-                leads_on = table.document is not None or (key,) == (path or ())[:1]
-                if not (has_lists and key in ("columns", "schema")):
-                    values[at] = label + cut(value, path and path[1:], leads_on)
-        gaps = [gap for gap, *_ in members]
-        return "".join(_joined([*zip(gaps, values, strict=True), (end, "")]))
-
-    text = cut(text, table.keys, True)
-    if not n_cut:
-        raise NotImplementedError
-    return text

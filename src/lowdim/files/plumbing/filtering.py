@@ -11,6 +11,7 @@ from lowdim._core import progress
 from lowdim._core.atomic import PathLike, flush
 from lowdim._core.rows import Array
 from lowdim.files.plumbing import copying
+from lowdim.files.plumbing.copying_json import copy_json
 from lowdim.files.plumbing.workspace import Workspace
 from lowdim.files.plumbing.writing import as_written, write_vectors
 from lowdim.formats.columnar.table import ColumnarTable
@@ -18,7 +19,8 @@ from lowdim.formats.json.table import JsonLinesTable
 from lowdim.formats.skipping import GoodRows
 from lowdim.formats.source import Block, Source, Target
 
-_COPIED_ONLY = ("svmlight", "glove", "word2vec")
+_WORD_VECTORS = {"glove", "word2vec"}  # One reader serves both.
+_COPIED_ONLY = {"svmlight", *_WORD_VECTORS}
 
 
 def claim(workspace: Workspace, name: PathLike, given_format: str | None, verbatim: bool) -> Target:
@@ -41,9 +43,7 @@ def _reader_to_copy(source: Source, target: Target) -> Any:
     reader = getattr(_whole(source), "table", _whole(source))
     if isinstance(reader, ColumnarTable):
         return reader if target.format in ("parquet", "arrow") else None
-    is_same = source.format == target.format or {source.format, target.format} == set(
-        _COPIED_ONLY[1:]
-    )
+    is_same = source.format == target.format or {source.format, target.format} == _WORD_VECTORS
     return reader if is_same and hasattr(reader, "text") else None
 
 
@@ -51,11 +51,8 @@ def require_fit(source: Source, target: Target) -> None:
     """Refuse, before the work, an output that could not hold the input."""
     if not target.format:
         target.format = source.format
-        target.format = (
-            source.format
-            if _reader_to_copy(source, target) and formats.FORMATS[source.format].text
-            else "csv"
-        )
+        if not (_reader_to_copy(source, target) and formats.FORMATS[source.format].text):
+            target.format = "csv"
     if _reader_to_copy(source, target) is not None:
         return
     formats.output_format(target.name, target.format)
@@ -101,7 +98,7 @@ def _copied(source: Source, target: Target, stays: Array) -> bool:
         copying.copy_table(reader, target, stays)
     elif not isinstance(reader, JsonLinesTable):
         copying.copy_lines(reader, target, stays)
-    elif not copying.copy_json(reader, target, stays):
+    elif not copy_json(reader, target, stays):
         target.notes.append("the input's rows lie in several lists, so each is written on a line")
         return False
     flush(target.path)

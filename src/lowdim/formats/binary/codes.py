@@ -63,12 +63,13 @@ class CodesSource(Source):
             pa.table({"": pa.nulls(b.stop - b.start)}).select([]) for b in self.block_slices(n)
         )
         # The column of ids keeps its own type, unless some ids are not in it.
-        is_whole = columns and self.id_name in columns.schema().names
-        is_whole = (
-            is_whole and columns and not any(t[self.id_name].null_count for t in columns.tables(n))
+        has_all_ids = (
+            columns
+            and self.id_name in columns.schema().names
+            and not any(table[self.id_name].null_count for table in columns.tables(n))
         )
         for table in columns.tables(n) if columns else nothing:
-            if ids is not None and not is_whole:
+            if ids is not None and not has_all_ids:
                 values = ids.take(np.arange(first, first := first + len(table)))
                 column = pa.array(values, pa.string() if ids.are_text else pa.int64())
                 others = table.select([name for name in table.column_names if name != self.id_name])
