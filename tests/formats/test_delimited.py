@@ -76,11 +76,16 @@ def test_tsv_without_quoting_never_loses_a_row(texts):
         assert "--quoting none" in str(error)
 
 
-@pytest.mark.parametrize("text", ["w b,,271,2,3", "sizes,1.5,2.5,3.5", "w|5|6 3 4 5", "a;;1;2"])
+@pytest.mark.parametrize("text", ["w b,,271,2,3", "1.5,2.5,3.5 m", "w|5|6 3 4 5", "a;;1;2"])
 @pytest.mark.parametrize("name", ["a.tsv", "a.csv"])
 def test_numbers_in_the_text_of_a_tsv_without_a_header_stay_text(text, name):
     contents = read(name, f"{text}\t0.5\t-1.5\n{text}\t2.5\t0.1\n")
     assert_rows(contents, [[0.5, -1.5], [2.5, 0.1]], **{"column 1": [text, text]})
+
+
+def test_text_that_ends_in_a_list_of_fractions_may_hold_values():
+    refused("--delimiter ',', and else --delimiter tab", "a.tsv", "sizes,1.5,2.5\t0.5\t-1.5\n" * 2)
+    assert_rows(read("a.tsv", delimiter="tab"), [[0.5, -1.5]] * 2)
 
 
 def test_tabs_after_commas_are_padding():

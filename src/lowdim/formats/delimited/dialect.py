@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
+from lowdim.formats.columns.describing import is_fraction
 from lowdim.formats.columns.vector_cells import BRACKETED
 from lowdim.formats.delimited.headers import column_names, count_titles, is_header, usual_width
 from lowdim.formats.delimited.records import (
@@ -125,7 +126,7 @@ def _is_padded(head: NumberedLines, delimiter: str) -> bool:
 def _delimiter(head: NumberedLines, usual: str, quoting: str | None, name: str) -> str:
     """The delimiter that turns the most text into numbers, in rows of one length."""
     if _has_numbers_between_tabs(head[:60]):
-        return "\t"
+        return _with_stray_value(head[:60], "\t", name)
 
     @cache
     def score(delimiter: str, quoting: str) -> tuple[float, float, bool]:
@@ -192,10 +193,17 @@ def _with_stray_value(head: NumberedLines, delimiter: str, name: str) -> str:
             if others and all(map(NUMBER.fullmatch, others)) and not is_value(column[0]):
                 mark, values = found[0]["mark"], [each["value"] for each in found]
                 digits = [max(len(v.partition(".")[2]) for v in some) for some in (values, others)]
-                if mark != " " or abs(digits[0] - digits[1]) <= digits[1] // 3:
+                is_alone = mark == " " or sum(map(is_fraction, column[0].split(mark))) < 2
+                if is_alone and (mark != " " or abs(digits[0] - digits[1]) <= digits[1] // 3):
                     return mark
                 raise ValueError(
                     f"{name}: cannot tell whether the number in {column[0]!r:.40} is a value; if "
-                    f"so, give --delimiter space, and else --delimiter '{delimiter}'"
+                    f"so, give --delimiter {_spelled(mark)}, and else --delimiter "
+                    + _spelled(delimiter)
                 )
     return delimiter
+
+
+def _spelled(delimiter: str) -> str:
+    """As it is typed after --delimiter."""
+    return {"\t": "tab", " ": "space"}.get(delimiter, f"'{delimiter}'")
