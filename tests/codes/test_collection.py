@@ -7,11 +7,13 @@ import tracemalloc
 
 import numpy as np
 import oracles
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowdim
+from lowdim.codes.columns import Columns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(unlike those|covers the first)")
 ROWS = oracles.embeddings(np.random.default_rng(0), 6000, 16)
@@ -264,3 +266,12 @@ def test_ties_stay_in_the_order_of_the_rows_after_add_and_save(rng, size):
                     each.search(query, len(copies), originals=originals)[1].tolist()
                     == copies.tolist()
                 )
+
+
+@pytest.mark.parametrize("place", [slice(4, 8), slice(-8, None)])
+def test_damaged_columns_give_a_value_error(place):
+    table = pa.table({"label": list("abc")})
+    stream = Columns.of([table], table.schema).stream.copy()
+    stream[place] = 0x80
+    with pytest.raises(ValueError, match="damaged"):
+        list(Columns(stream, 3).tables())

@@ -13,6 +13,7 @@ from hard_rows import KINDS, assert_brute_force, hard
 from scipy.spatial.distance import cdist
 
 import lowdim
+from lowdim._core import container
 from lowdim.codes import graph as graphs
 from lowdim.codes.collection import snapshot_of
 from lowdim.codes.efforts import Effort
@@ -312,6 +313,24 @@ def test_damaged_edges_neither_crash_nor_hang(isa, rng, damage):
         change()
         found = codes.search(Q[:20], 50)[1]
         assert (np.diff(np.sort(found)) > 0).all() and 0 <= found.min() <= found.max() < N + 40
+
+
+def test_a_walk_that_finds_the_one_neighbor_but_not_ten_is_completed():
+    Q, _, result = built()
+    codes = pickle.loads(pickle.dumps(result.codes))
+    graph = snapshot_of(codes).graph
+    graph.edges[:], graph.entries[:] = 7, 7
+    np.testing.assert_array_equal(codes.search(Q[:5], 1)[1], codes.search(Q[:5], 1, recall=1)[1])
+
+
+def test_damaged_lengths_in_a_mapped_file_give_an_error_and_no_rows(tmp_path):
+    Q, _, result = built()
+    result.codes.save(tmp_path / "c")
+    saved = container.read(tmp_path / "c")
+    saved.arrays["lengths"][:] = np.nan
+    container.write(tmp_path / "c", saved)
+    with pytest.raises(ValueError, match="damaged"):
+        lowdim.load(tmp_path / "c", mmap=True).search(Q[:5], 10, recall=1)
 
 
 @pytest.mark.parametrize("metric", METRICS)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -34,7 +35,8 @@ class Columns(NamedTuple):
         """That of `tables` for so many rows."""
         import pyarrow as pa
 
-        schema = pa.ipc.open_stream(pa.py_buffer(self.stream)).schema
+        with _reporting_damage():
+            schema = pa.ipc.open_stream(pa.py_buffer(self.stream)).schema
         if n_rows > self.n_rows:
             schema = pa.schema([each.with_nullable(True) for each in schema], schema.metadata)
         return schema
@@ -44,10 +46,11 @@ class Columns(NamedTuple):
         import pyarrow as pa
 
         schema, seen = self.schema(n_rows), 0
-        for batch in pa.ipc.open_stream(pa.py_buffer(self.stream)):
-            batch.validate(full=True)
-            if (seen := seen + len(batch)) <= self.n_rows:
-                yield pa.table(batch.columns, schema=schema)
+        with _reporting_damage():
+            for batch in pa.ipc.open_stream(pa.py_buffer(self.stream)):
+                batch.validate(full=True)
+                if (seen := seen + len(batch)) <= self.n_rows:
+                    yield pa.table(batch.columns, schema=schema)
         if seen != self.n_rows:
             raise ValueError(f"the codes have other columns for {seen:,} of {self.n_rows:,} rows")
         if n_rows > seen:
@@ -139,3 +142,13 @@ def without_traces(table: Any, mask: Array) -> Any:
         return pa.array(list(itertools.compress(column.to_pylist(), mask)), column.type)
 
     return pa.table(list(map(filtered, table.columns)), schema=table.schema)
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    import pyarrow as pa
+
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"the columns that came with the codes are damaged: {error}") from error

@@ -23,7 +23,7 @@ from lowdim.codes.scalars import ZERO_ROW
 from lowdim.codes.store import BlockStore, CodeStore
 from lowdim.distances.metrics import METRICS, tie_for
 from lowdim.distances.principal import PrincipalAxes
-from lowdim.search.engine import NEIGHBOR, Nearest, SearchOptions
+from lowdim.search.engine import NEIGHBOR, NO_ROW, Nearest, SearchOptions
 from lowdim.search.radius import KernelArrays, Pairs, RadiusQuery
 
 _FARTHEST = 200  # In float64, a query beyond 2**this is equally far from every row.
@@ -65,6 +65,8 @@ class CodeScan:
                 found = np.sqrt(np.maximum(found, 0))
             with np.errstate(over="ignore"):
                 np.ldexp(found, exponents, out=values[block])
+        if options.limits is None and NO_ROW in rows[:, -1]:
+            raise ValueError("the codes are damaged: the distances to them are not numbers")
         return Nearest(values, rows, n_read)
 
     def _run(

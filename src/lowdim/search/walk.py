@@ -43,9 +43,11 @@ class GraphWalk:
             return self._among_all(Q, k, allowed, options)
         count = min(max(k, effort.n_found), allowed.count)
         found, missing = self._run(Q, count, effort.margin, budget + 1, allowed, None, options)
-        if count > k:
-            found = Nearest(found.values[:, :k], found.rows[:, :k], found.n_read)
-        return _completed(found, self._among_all, Q, allowed, options) if missing else found
+        if missing:
+            found = _completed(found, self._among_all, Q, allowed, options)
+        return (
+            found if count == k else Nearest(found.values[:, :k], found.rows[:, :k], found.n_read)
+        )
 
     def _among_all(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
         """Score every allowed row: one by one if they are few, and otherwise by the scan."""
