@@ -240,6 +240,9 @@ class Compressor:
             self._notes.append(
                 "a graph would not beat a scan of these rows at this recall, so they have none"
             )
+        if state.graph is not None:
+            size = state.graph.edges[0].nbytes
+            self._notes.append(f"a graph makes searches fast, and takes {size} more bytes a row")
         if coded.n_rows < FEWEST_TO_LEARN and coded.store is not None and not self._target.check:
             self._notes.append(
                 f"{coded.n_rows:,} rows are too few to learn from, so the codes are of a kind that "
