@@ -25,7 +25,9 @@ def copy_table(table: ColumnarTable, target: Target, stays: Array) -> None:
     """Parquet or Arrow, as either. Only partitions and a pandas index of ids are added."""
     stored, read = table.stored_schemas[0], table.first().table.schema
     fields = list(read)
-    if all(each.equals(stored) for each in table.stored_schemas):
+    # Before version 21, PyArrow cannot write views to Parquet.
+    is_writable = target.format == table.format or not any("_view" in str(t) for t in stored.types)
+    if is_writable and all(each.equals(stored) for each in table.stored_schemas):
         fields[: len(stored)] = stored
     schema = pa.schema(fields, read.metadata if table.index else stored.metadata)
 
