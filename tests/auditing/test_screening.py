@@ -101,6 +101,7 @@ def test_a_cluster_that_bytes_cannot_resolve_gets_a_tile_of_16_bits(isa, rng, mo
     X[::4] = X[0] + 0.02 * X[::4]
     Y = lowdim.projection(600, 60).transform(X)
     screen, crowds = _native.screen, []
+    monkeypatch.setattr(scan, "_FUTILE_BYTES", 1)
 
     def watched(x, y, keep, band, pending, counts):
         before = np.count_nonzero(pending)

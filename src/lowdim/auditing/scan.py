@@ -9,6 +9,7 @@ by one in float64.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -29,6 +30,7 @@ _SMALLEST_TILE = 2**16  # Setting a tile up costs about as much as this many of 
 _PAIR_OVERHEAD = 200  # Filtering a pair takes as long as this many multiply-adds.
 _CROWD_PAIRS = 8  # A row with this many pending pairs is worth a place in a second tile.
 _FUTILE_SHARE = 0.5  # Of a tile. If more needs a finer filter, the first was not worth its time.
+_FUTILE_BYTES = 0.02  # If bytes leave a greater share of the pairs, 16 bits filter them again.
 _FLOAT_TYPES = (np.float32, np.float64)
 _BYTES, _INT16, _FLOAT32, _FLOAT64 = range(4)  # The levels of the filters.
 
@@ -65,6 +67,11 @@ def scan_all(
         for rows, cols in tile_pairs(x.n):
             advance(scan.add_tile(rows, cols))
     return scan.finish()
+
+
+def _are_too_many(pending: Array, n_pairs: int) -> bool:
+    """Whether the pairs that bytes have left cost more one by one than in a tile of 16 bits."""
+    return bool(np.count_nonzero(pending) > max(_FUTILE_BYTES * n_pairs, 3 * pending.shape[1]))
 
 
 class _KernelFilter:
@@ -137,14 +144,19 @@ class PairScan:
         pending = pairs_in(rows, cols)
         i, j = np.arange(rows.start, rows.stop), np.arange(cols.start, cols.stop)
         n_pairs = math.comb(len(i), 2) if rows == cols else pending.size
-        tiles, start, n_again = self._tiles(rows, cols, self._level), 0, 0
+        tiles_at = cache(partial(self._tiles, rows, cols))  # Each is made when it is first needed.
+        start = n_again = 0
         while start < len(i):
             # The first strips of rows are short: until extremes are known, any pair may be one.
             strip = slice(start, start + 1 + max(self._tally.spare, self._n_seen) // len(j))
             n_new, flags = len(i[strip]) * n_pairs // len(i), pending[strip]
             self._n_seen += n_new
-            self._filter(self._level).sift(tiles, strip, pending)
-            n_again += self._refine(i[strip], j, flags)
+            self._filter(self._level).sift(tiles_at(self._level), strip, pending)
+            if self._level == _BYTES and _are_too_many(flags, n_new):
+                self._integers.sift(tiles_at(_INT16), strip, pending)
+                n_again += flags.size
+            n_finer = self._refine(i[strip], j, flags)
+            n_again += n_finer * (self._level != _BYTES)
             start = strip.stop
         self._choose_level(n_again > _FUTILE_SHARE * pending.size)
         return n_pairs

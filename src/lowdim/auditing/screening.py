@@ -35,16 +35,17 @@ class IntegerScreen:
 
     def __init__(self, x: Points, y: Points, factor: float = 1.0, floor: float = 0.0) -> None:
         self._points, self._floor = (x, y), floor
-        self._tilers: dict[bool, list[Tiler]] = {}
+        self._tilers: dict[tuple[bool, bool], list[Tiler]] = {}
         self.shift, self.factor = 2 * (y.exponent - x.exponent), factor
         self.suits_bytes = factor == 1 and x.cost() + y.cost() >= _FEWEST_FOR_BYTES
 
     def tiles(
         self, rows: Selection, cols: Selection, is_bytes: bool
     ) -> tuple[RoundedTile, RoundedTile]:
-        if is_bytes not in self._tilers:
-            self._tilers[is_bytes] = [Tiler(points, is_bytes) for points in self._points]
-        x, y = (tiler.tile(rows, cols) for tiler in self._tilers[is_bytes])
+        # Chosen rows get tilers of their own, so that they do not overwrite a tile that is in use.
+        if (key := (is_bytes, isinstance(rows, slice))) not in self._tilers:
+            self._tilers[key] = [Tiler(points, is_bytes) for points in self._points]
+        x, y = (tiler.tile(rows, cols) for tiler in self._tilers[key])
         return x, y._replace(floor=y.floor + self._floor)
 
 

@@ -121,7 +121,7 @@ def panels_of(result: Compression) -> list[plot.CaptionedPlot]:
     sizes = {"before": result.bytes_before, "codes": n * n_bytes, "whole file": result.bytes_after}
     panels = [
         plot.CaptionedPlot(
-            "The file adds what all codes share, the rows that take more, and any graph or columns.",
+            "The file adds what all codes share, rows that take more, and any graph or columns.",
             partial(plot.draw_sizes, sizes=sizes),
         )
     ]
