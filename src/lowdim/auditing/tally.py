@@ -24,7 +24,7 @@ class RatioTally:
     band: tuple[float, float]  # The least and greatest ratio that eps allows.
     keep: int = N_WORST
     arity: int = 2  # Rows that make one ratio.
-    # Ratios inside this band do not fail, so fewer of them are kept: ``spare`` a side.
+    # Ratios inside this band matter less, so fewer of them are kept: ``spare`` a side.
     safe_band: tuple[float, float] = (math.inf, -math.inf)
     spare: int = N_WORST
     # A ratio between these two is not extreme enough to be kept. They only ever move apart.

@@ -18,11 +18,7 @@ from lowdim.comparing.measuring import Measurer
 from lowdim.comparing.methods import JobCall, StorageMethod, StorageMethods
 from lowdim.comparing.quantized_choices import QuantizedChoices
 from lowdim.comparing.result import FEWEST_FOR_INTERVALS, RECALLS, Choice, Comparison
-from lowdim.compressing.sizing import (
-    CodeSizes,
-    training_rows,
-    tuning_depth,
-)
+from lowdim.compressing.sizing import CodeSizes, training_rows, tuning_depth
 from lowdim.compressing.tuning import TuningSet
 from lowdim.planning import least_that
 

@@ -34,8 +34,7 @@ class RadiusQuery(NamedTuple):
     Query q is compared with the rows before ``stops[q]``, earliest first. Stops turn one search
     into a join of two sets, or keep the rows of one group apart. Each candidate adds to
     ``counts[q]``, and at ``most`` the query is *full* and gets no more. So a huge cluster costs no
-    more than its
-    size.
+    more than its size.
     """
 
     stops: Array
