@@ -13,6 +13,7 @@ import pytest
 from file_samples import IDS, X, lines, table
 
 from lowdim import files
+from lowdim.files.plumbing import copying
 
 pytestmark = pytest.mark.usefixtures("run")  # It moves to an empty folder.
 ROWS = X[[0, 1, 0, 3, 4, 4, 4, 7, 8, 1]]
@@ -157,3 +158,16 @@ def test_json_output_is_valid():
     rows = [json.loads(line, parse_constant=pytest.fail) for line in written]
     assert (rows[0]["score"], rows[1]["deep"], rows[0]["word"]) == (None, {"a": [None]}, "NaN")
     assert [note.split("'")[1] for note in notes if "infinity" in note] == ["score", "deep"]
+
+
+@pytest.mark.parametrize("holds_views", [False, True])
+def test_views_stay_views_where_parquet_holds_them(monkeypatch, holds_views):
+    if holds_views and not copying._PARQUET_HOLDS_VIEWS:
+        pytest.skip("this PyArrow cannot write views to Parquet")
+    monkeypatch.setattr(copying, "_PARQUET_HOLDS_VIEWS", holds_views)
+    table = pa.table({"id": pa.array(["a", "b"], pa.string_view()), "embedding": [[0.5], [1.5]]})
+    with pa.ipc.new_file("views.arrow", table.schema) as out:
+        out.write(table)
+    files.duplicates("views.arrow", "kept.parquet", radius=0, drop=True)
+    expected = pa.string_view() if holds_views else pa.large_string()
+    assert pq.read_schema("kept.parquet").field("id").type == expected

@@ -20,13 +20,15 @@ from lowdim.formats.source import Target
 from lowdim.formats.text.compression import open_bytes, writing
 from lowdim.formats.text.decoding import TextFile
 
+_PARQUET_HOLDS_VIEWS = int(pa.__version__.partition(".")[0]) >= 21
+
 
 def copy_table(table: ColumnarTable, target: Target, stays: Array) -> None:
     """Parquet or Arrow, as either. Only partitions and a pandas index of ids are added."""
     stored, read = table.stored_schemas[0], table.first().table.schema
     fields = list(read)
-    # Before version 21, PyArrow cannot write views to Parquet.
-    is_writable = target.format == table.format or not any("_view" in str(t) for t in stored.types)
+    has_views = any("_view" in str(kind) for kind in stored.types)
+    is_writable = _PARQUET_HOLDS_VIEWS or target.format != "parquet" or not has_views
     if is_writable and all(each.equals(stored) for each in table.stored_schemas):
         fields[: len(stored)] = stored
     schema = pa.schema(fields, read.metadata if table.index else stored.metadata)
