@@ -9,7 +9,7 @@ import numpy as np
 from lowdim._core import progress, randomness
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.rows import Array
-from lowdim._core.sources import ArraySource, RowSource
+from lowdim._core.sources import RowSource
 from lowdim.auditing.checking import AuditSettings, RowSample
 from lowdim.auditing.result import Audit, with_part_of_the_risk
 from lowdim.auditing.scan import PairScan, scan_all
@@ -31,8 +31,7 @@ def verify_all(source: RowSource, repairer: Repairer, check: AuditSettings) -> A
     n = source.n_rows
     everything = np.arange(n)
     X = normalized(source.take(everything), repairer.coded.encoder.metric)
-    if isinstance(source, ArraySource) and repairer.coded.encoder.metric != "cosine":
-        X = X.copy()  # `_scan_rows` writes to it, and these are the user's own rows.
+    X = np.array(X)  # `_scan_rows` writes to it, and it may be the user's.
     x, Y = Points(X), repairer.coded.decode(everything)
     tally = scan_all(x, Points(Y, "Y"), _new_tally(check))
     while tally.n_outside:
