@@ -3,8 +3,8 @@
 // The table holds every signed sum of a group's values, and a nibble of the group's signs picks
 // one. Lane l of a vector of signs has those of outputs 32l to 32l + 31, so the sums come out
 // transposed. Text has a few columns that most rows share, and their signs are remembered.
-// Shuffles and the generator limit the speed about equally. Scratch:
-// the sums, a batch's nibbles, and the signs of some columns with their numbers.
+// Shuffles and the generator limit the speed about equally. Scratch: the sums, a batch's nibbles,
+// and the signs of some columns with their numbers.
 #pragma once
 
 #include "rademacher.h"

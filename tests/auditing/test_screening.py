@@ -115,6 +115,13 @@ def test_a_cluster_that_bytes_cannot_resolve_gets_a_tile_of_16_bits(isa, rng, mo
     assert max(sizes) < 290**2 / 2 and sum(settled) > 0.5 * 145 * 144 / 2
 
 
+def test_rows_of_bytes_outlast_columns_that_are_not_kept(isa, rng, monkeypatch):
+    monkeypatch.setattr("lowdim.distances.rounded._KEPT_BYTES", 0)
+    X = rng.normal(size=(700, 600))
+    Y = lowdim.projection(600, 60).transform(X)
+    assert_is_float64_s(lowdim.audit(X, Y, eps=0.5), X, Y, 0.5)
+
+
 def assert_is_float64_s(audit, X, Y, eps):
     truth = oracles.ratios(X, Y)
     assert (audit.n_pairs, audit.n_violations) == (len(truth), (abs(truth - 1) > eps).sum())

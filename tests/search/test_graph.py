@@ -348,6 +348,7 @@ def test_the_command_builds_a_graph_and_neighbors_walks_it(run, no_scan):
     np.save("x.npy", X)
     np.save("q.npy", Q)
     assert run("compress x.npy c.lowdim --recall 0.9 --graph").code == 0
+    assert "a graph makes searches fast, and takes 112 more bytes a row" in str(result)
     assert run("info c.lowdim --json").json()["graph"]
     no_scan()
     assert run("neighbors c.lowdim n.csv --queries q.npy").code == 0

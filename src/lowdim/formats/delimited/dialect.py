@@ -193,8 +193,11 @@ def _with_stray_value(head: NumberedLines, delimiter: str, name: str) -> str:
             if others and all(map(NUMBER.fullmatch, others)) and not is_value(column[0]):
                 mark, values = found[0]["mark"], [each["value"] for each in found]
                 digits = [max(len(v.partition(".")[2]) for v in some) for some in (values, others)]
-                is_alone = mark == " " or sum(map(is_fraction, column[0].split(mark))) < 2
-                if is_alone and (mark != " " or abs(digits[0] - digits[1]) <= digits[1] // 3):
+                if mark == " ":
+                    is_stray = abs(digits[0] - digits[1]) <= digits[1] // 3
+                else:  # A second fraction would make it the end of a list in the text.
+                    is_stray = sum(map(is_fraction, column[0].split(mark))) < 2
+                if is_stray:
                     return mark
                 raise ValueError(
                     f"{name}: cannot tell whether the number in {column[0]!r:.40} is a value; if "
