@@ -30,7 +30,9 @@ FILES = sorted(SAVED.glob("*/*.lowdim"))
 def test_old_files_give_their_known_answers(isa, path):
     expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
     rounding = 1e-6 if path.stem.startswith("codes") else 1e-12  # Codes are rotated in float32.
-    np.testing.assert_allclose(answer(lowdim.load(path)), expected, rounding, 10 * rounding)
+    for mmap in (False, True):
+        loaded = lowdim.load(path, mmap=mmap)
+        np.testing.assert_allclose(answer(loaded), expected, rounding, 10 * rounding)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.pickle")), ids=lambda path: path.stem)
@@ -46,7 +48,8 @@ def test_old_pickles_give_their_known_answers(path):
         rounding = 1e-6 if path.stem.startswith("codes") else 1e-12
         np.testing.assert_allclose(answer(each), expected, rounding, 10 * rounding)
         if isinstance(each, lowdim.Compression | lowdim.Comparison) and find_spec("matplotlib"):
-            assert len(each.plot().axes) == 1 + bool(getattr(each, "_kept_counts", ()))
+            extras = (getattr(each, name, None) for name in ("_kept_counts", "audit"))
+            assert len(each.plot().axes) == 1 + sum(map(bool, extras))
 
 
 def test_every_kind_has_a_sample_of_this_version():
