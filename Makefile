@@ -4,7 +4,7 @@ PYTHON ?= python3
 PACKAGE ?= .
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard requirements/*) \
 	$(shell find src native -type f -not -name '*.pyc' -not -name '*.so')
-KERNEL_TESTS := $(addprefix tests/,native projections auditing search neighbors codes streams) \
+KERNEL_TESTS := $(addprefix tests/,native projections auditing coding graph search codes neighbors streams) \
 	tests/test_saving.py tests/test_claims.py
 
 demo_NEEDS := ".[sklearn,sqlite]" pillow

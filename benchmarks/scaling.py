@@ -9,8 +9,8 @@ import lowdim
 from benchmarks.datasets import Data
 from benchmarks.measure import best_time, extra_megabytes, header, row
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.rows import stacked
+from lowdim._core.arrays.rows import stacked
+from lowdim._core.running import threads
 
 
 def run(data: Data) -> None:

@@ -347,7 +347,8 @@ void define_typed(nb::module_& m) {
 }  // namespace
 }  // namespace lowdim
 
-// threadpoolctl tells this library from others named `_native` by this symbol (_core/threads.py).
+// threadpoolctl tells this library from others named `_native` by this symbol
+// (_core/running/threads.py).
 extern "C" NB_EXPORT void lowdim_kernels() {}
 
 NB_MODULE(_native, m) {

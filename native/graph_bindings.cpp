@@ -65,14 +65,14 @@ class HeldGraph {
   // With rows `among`, it scores just those. See Walk for `hidden`. Returns how many rows were
   // scored, how many queries have too few results, and an original row that does not fit its code
   // or -1.
-  std::tuple<Index, Index, Index> search(AnyArray queries, Index effort, double margin,
+  std::tuple<Index, Index, Index> search(AnyArray queries, Index most_kept, double margin,
                                          Index most_visits, Index most_tied,
                                          std::optional<Bits> allowed, std::optional<Rows> among,
                                          std::optional<Array1<const Index>> hidden,
                                          std::optional<Originals> originals, double tie,
                                          Array2<double> values, Array2<Index> rows, int threads) {
     Index n_visits = 0, mismatch = -1;
-    Walk job = {prepared(effort, margin, most_visits, allowed, threads),
+    Walk job = {prepared(most_kept, margin, most_visits, allowed, threads),
                 rows_of(queries),
                 data_or_null(hidden, Index(queries.shape(0))),
                 most_tied,
@@ -86,7 +86,7 @@ class HeldGraph {
     Search& search = job.graph.search;
     const Index n = job.queries.rows, k = search.k = job.rows.cols;
     require(job.queries.cols == search.queries.cols && job.rows.rows == n && job.values.rows == n &&
-                job.values.cols == k && k > 0 && k <= effort,
+                job.values.cols == k && k > 0 && k <= most_kept,
             "shapes do not fit");
     search.tie = tie;
     if (originals) {
@@ -96,7 +96,7 @@ class HeldGraph {
     if (among)
       job.graph.entries = among->data(), job.graph.n_entries = length(*among),
       job.graph.unpacked = nullptr;
-    const double cost = double(effort + job.graph.n_entries / 16) * search.layout.n_coordinates;
+    const double cost = double(most_kept + job.graph.n_entries / 16) * search.layout.n_coordinates;
     run(active->codes->walk, job,
         {n, cost, threads, WalkMemory(job.graph, false, nullptr).size, 4, 1});
     Index n_missing = 0;
@@ -191,15 +191,16 @@ class HeldGraph {
                     graph_.search.records.n_rows);
   }
 
-  Graph prepared(Index effort, double margin, Index most_visits, const std::optional<Bits>& allowed,
-                 int threads) const {
+  Graph prepared(Index most_kept, double margin, Index most_visits,
+                 const std::optional<Bits>& allowed, int threads) const {
     // Kept between calls, since clearing it would cost a single query more than its walk.
     static thread_local std::vector<std::uint64_t> visited;
     visited.resize(std::max<std::size_t>(visited.size(), threads * graph_.visited_words));
     const Index n_rows = graph_.search.records.n_rows;
-    require(effort > 0 && most_visits > 0 && threads > 0, "a walk needs some effort");
+    require(most_kept > 0 && most_visits > 0 && threads > 0,
+            "a walk must keep and score some rows");
     Graph graph = graph_;
-    graph.effort = effort, graph.margin = float(margin),
+    graph.most_kept = most_kept, graph.margin = float(margin),
     graph.most_visits = std::min(most_visits, n_rows);
     graph.visited = visited.data(),
     graph.search.allowed = data_or_null(allowed, (n_rows + 63) / 64);

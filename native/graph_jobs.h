@@ -20,9 +20,9 @@ struct Candidate {
   std::int32_t n_tied;
 };
 
-// A best-first search. It keeps those of the `effort` best allowed rows that are within a margin of
-// the k-th best, and ends when it has followed the edges of every row that is as good as those. A
-// row's last edge belongs to a ring through all rows.
+// A best-first search. It keeps those of the `most_kept` best allowed rows that are within a margin
+// of the k-th best, and ends when it has followed the edges of every row that is as good as those.
+// A row's last edge belongs to a ring through all rows.
 struct Graph {
   Search search;  // The codes, filter and originals. A kernel fills in one query at a time.
   Matrix<const std::uint32_t> edges;
@@ -30,7 +30,7 @@ struct Graph {
   // The entries' levels as bytes, then their scales, biases and cells, for kScored of them at a
   // time. If this is null, the walk scores the entries alone, and follows no edge.
   std::uint32_t* unpacked;
-  Index n_entries, effort;
+  Index n_entries, most_kept;
   float margin;  // A share of the k-th squared distance; or for a product, of the query's length.
   float length_power;      // Edges are chosen as if each row's length were raised to this power.
   Index most_visits;       // A walk that would score more rows gives up.
@@ -106,8 +106,8 @@ struct WalkMemory {
     take(run_plans, job.n_runs), take(row, row_bytes(job));
     take(queries, kRotated * d), take(directions, kRotated * d);
     take(rotated, kRotated * (job.layout.n_coordinates + job.cells.centres.rows));
-    take(uppers, job.k), take(neighbors, job.k), take(waiting, graph.effort);
-    take(best, graph.effort), take(tile, linking * job.layout.n_units * kUnit / 2 * kMostPruned);
+    take(uppers, job.k), take(neighbors, job.k), take(waiting, graph.most_kept);
+    take(best, graph.most_kept), take(tile, linking * job.layout.n_units * kUnit / 2 * kMostPruned);
     take(rows, most_rows), take(parents, most_rows), take(open, most_rows);
   }
 

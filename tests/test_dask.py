@@ -17,7 +17,7 @@ from scipy import sparse
 
 import lowdim
 import lowdim.dask
-from lowdim._core import progress, threads, workers
+from lowdim._core.running import progress, threads, workers
 from lowdim.files.plumbing import cluster, passes
 
 pytestmark = pytest.mark.subprocess

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import lowdim
 from lowdim import loading
-from lowdim._core import container
+from lowdim._core.storage import container
 from lowdim.neighbors.grid import shape_for
 
 # These files, and what each must answer, stay as they are for good. A new version adds a folder.

@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 import lowdim
-from lowdim._core import threads
+from lowdim._core.running import threads
 from lowdim.sklearn import NeighborsTransformer, RandomProjection
 
 

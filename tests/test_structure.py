@@ -5,7 +5,7 @@ Imports inside functions and under TYPE_CHECKING count like any other.
 
 import ast
 import graphlib
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -19,11 +19,17 @@ LAYERS = [
     {"formats", "report"},
     {"loading"},
     {"comparing"},
-    {"quantizing"},
-    {"reducing", "shrinking", "compressing", "neighbors", "streams", "orthogonal"},
-    {"projections", "codes", "search", "auditing"},
+    {"neighbors"},
+    {"reducing", "shrinking", "compressing", "quantizing", "streams", "orthogonal"},
+    {"codes", "auditing"},
+    {"recall"},
+    {"search"},
+    {"graph"},
+    {"coding"},
+    {"projections"},
     {"distances"},
     {"planning", "plan_comparison", "theory"},
+    {"catalogs"},
     {"_core", "_errors", "_native"},
 ]
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields", "_make"}
@@ -51,9 +57,12 @@ def imports(source, modules):
                 yield (whole, "") if whole in modules else (node.module, alias.name)
 
 
+def package(module):
+    return f"{module}.__init__".split(".")[1]
+
+
 def layer(module):
-    top = f"{module}.__init__".split(".")[1]
-    return next(at for at, names in enumerate(LAYERS) if top in names)
+    return next(at for at, names in enumerate(LAYERS) if package(module) in names)
 
 
 def upward_imports(modules):
@@ -65,13 +74,25 @@ def upward_imports(modules):
     ]
 
 
-def circle(modules):
-    graph = {name: {used for used, _ in imports(text, modules)} for name, text in modules.items()}
+def circle_in(graph):
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
         return error.args[1]
     return []
+
+
+def circle(modules):
+    return circle_in(
+        {name: {u for u, _ in imports(text, modules)} for name, text in modules.items()}
+    )
+
+
+def circle_of_packages(modules):
+    graph = defaultdict(set)
+    for name, text in modules.items():
+        graph[package(name)] |= {package(u) for u, _ in imports(text, modules)} - {package(name)}
+    return circle_in(graph)
 
 
 def is_private(name):
@@ -99,7 +120,7 @@ def private_uses(modules):
     return uses
 
 
-@pytest.mark.parametrize("faults", [upward_imports, circle, private_uses])
+@pytest.mark.parametrize("faults", [upward_imports, circle, circle_of_packages, private_uses])
 def test_the_package_has_no_faults(faults):
     assert faults(read_modules()) == []
 
@@ -122,6 +143,11 @@ def test_one_name_is_one_class():
             "def f():\n  import lowdim.files.plumbing.passes",
         ),
         (circle, "projections.base", "if TYPE_CHECKING:\n  from lowdim.projections import restore"),
+        (
+            circle_of_packages,
+            "auditing.tally",
+            "from lowdim.compressing.target import refuse_sparse",
+        ),
         (private_uses, "reducing", "from lowdim.planning import _Law"),
         (private_uses, "reducing", "from lowdim.theory import _laws"),
         (private_uses, "reducing", "projection._project_dense(X, out)"),

@@ -26,7 +26,7 @@ from scipy import sparse
 with atheris.instrument_imports(include=["lowdim"]):
     import lowdim
     from lowdim import files, formats, loading
-    from lowdim._core import container
+    from lowdim._core.storage import container
     from lowdim.formats import FORMATS
     from lowdim.formats.options import INPUT_DTYPES, Reading
 

@@ -1,4 +1,4 @@
-// Neighbour search by a cascade of lower bounds (neighbors/bounded.py has the mathematics).
+// Neighbour search by a cascade of lower bounds (search/tree.py has the mathematics).
 //
 // A leaf's box rules out all its rows; the leading coordinates rule out most rows of other leaves;
 // further stages rule out most of the rest; what is left gets its exact distance, in rising order

@@ -202,7 +202,7 @@ __attribute__((noinline)) void visit_best_entries(Walker& walker) {
 LOWDIM_INLINE float keep_row(Walker& walker, Candidate found) {
   const Graph& graph = walker.graph;
   Candidate* best = walker.memory.best;
-  if (walker.n_best < graph.effort) {
+  if (walker.n_best < graph.most_kept) {
     push(best, walker.n_best++, found, kWorse);
   } else {
     sink(best, walker.n_best, 0, found, kWorse);
@@ -216,7 +216,7 @@ LOWDIM_INLINE float keep_row(Walker& walker, Candidate found) {
   const float size = is_distance ? nearest[0] + float(plan.shift / plan.norm) : plan.beta;
   // Scores are rounded, so even at a distance of 0 there must be some margin.
   const float limit = nearest[0] + graph.margin * max(size, plan.rounding + 0x1p-20f);
-  return walker.n_best < graph.effort ? limit : min(limit, best[0].score);
+  return walker.n_best < graph.most_kept ? limit : min(limit, best[0].score);
 }
 
 // Leaves the best allowed rows in `memory.best`, with at most `most_tied` of any line of copies.

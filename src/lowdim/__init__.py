@@ -5,7 +5,7 @@ Names are imported on first use, so that the command starts quickly.
 """
 
 from lowdim._core import lazy as _lazy
-from lowdim._core import threads as _threads
+from lowdim._core.running import threads as _threads
 from lowdim._core.version import __version__ as __version__
 
 # The public names are listed in __init__.pyi.

@@ -1,6 +1,6 @@
 from typing import TypeAlias
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 _Csr: TypeAlias = tuple[Array, Array, Array]
 _Tile: TypeAlias = tuple[Array, Array, Array, float, float]

@@ -14,11 +14,26 @@ import numpy as np
 
 from lowdim import planning
 from lowdim._core import checks
+from lowdim._core.arrays.pairing import partitions_of_both
+from lowdim._core.arrays.rows import (
+    Array,
+    Rows,
+    as_rows,
+    is_sparse,
+    n_bytes,
+    require_finite,
+    stacked,
+)
+from lowdim._core.arrays.sampling import uniform_subsets
 from lowdim._core.errors import import_extra
-from lowdim._core.pairing import partitions_of_both
-from lowdim._core.rows import Array, Rows, as_rows, is_sparse, n_bytes, require_finite, stacked
-from lowdim._core.sampling import uniform_subsets
-from lowdim._core.workers import as_lazy_rows, empty_block, in_a_tree, is_lazy, limited, unwrapped
+from lowdim._core.running.workers import (
+    as_lazy_rows,
+    empty_block,
+    in_a_tree,
+    is_lazy,
+    limited,
+    unwrapped,
+)
 from lowdim.auditing.checking import AuditSettings, RowSample, checked_settings, scatter
 from lowdim.auditing.result import Audit, summarise
 from lowdim.auditing.scan import PairScan, scan_all

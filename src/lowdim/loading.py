@@ -4,7 +4,8 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from lowdim._core import checks, container
+from lowdim._core import checks
+from lowdim._core.storage import container
 
 # Each kind's module has restore(fields, arrays). A file can pick only among these modules.
 _KINDS = {

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from lowdim import theory
-from lowdim._core import checks, progress
-from lowdim._core.rows import Array
-from lowdim._core.sparse import multiply
+from lowdim._core import checks
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sparse import multiply
+from lowdim._core.running import progress
 from lowdim.distances.tiles import pairs_in, tile_pairs
 from lowdim.planning import least_that
 

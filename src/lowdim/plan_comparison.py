@@ -6,8 +6,8 @@ from typing import Any
 
 from lowdim import theory
 from lowdim._core import distortion
-from lowdim._core.projection_methods import METHODS
 from lowdim._core.results import Result
+from lowdim.catalogs.projection_methods import METHODS
 from lowdim.planning import ROTATIONS, Plan, least_that, plan
 
 LOWER_BOUND = "lower bound"

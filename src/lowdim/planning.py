@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowdim._core import checks, distortion
-from lowdim._core.projection_methods import METHODS
+from lowdim._core.arrays.rows import Array
 from lowdim._core.results import Result, bound_text
-from lowdim._core.rows import Array
+from lowdim.catalogs.projection_methods import METHODS
 from lowdim.theory import tails
 
 EVIDENCE: dict[str, str] = {name: method.evidence for name, method in METHODS.items()}

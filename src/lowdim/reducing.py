@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lowdim import projections
-from lowdim._core import checks, distortion, progress, randomness
+from lowdim._core import checks, distortion, randomness
+from lowdim._core.arrays.frames import column_names
+from lowdim._core.arrays.rows import Array, Rows, as_rows, is_sparse, most_entries, packed
+from lowdim._core.arrays.sources import ArraySource
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.estimate import Estimate
-from lowdim._core.frames import column_names
 from lowdim._core.results import Result, bound_text, plain
-from lowdim._core.rows import Array, Rows, as_rows, is_sparse, most_entries, packed
-from lowdim._core.sources import ArraySource
+from lowdim._core.running import progress
 from lowdim.auditing.checking import AuditSettings, checked_settings
 from lowdim.auditing.neighbors import USUAL_QUERIES, NeighborCheck, checked_neighbors
-from lowdim.auditing.recall import recall_line
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points
 from lowdim.planning import ROTATIONS, Plan, compress_hint, plan
@@ -30,6 +30,7 @@ from lowdim.projections.base import (
     project_rows,
 )
 from lowdim.projections.hadamard import FEWEST_FEATURES
+from lowdim.recall.estimates import recall_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,18 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from lowdim._core import checks, threads
-from lowdim._core.dtypes import float_type, in_numpy_types
+from lowdim._core import checks
+from lowdim._core.arrays.dtypes import float_type, in_numpy_types
+from lowdim._core.arrays.frames import column_names, is_tabular
+from lowdim._core.arrays.rows import Array, as_rows_or_vector, is_sparse
 from lowdim._core.errors import import_extra
-from lowdim._core.frames import column_names, is_tabular
-from lowdim._core.rows import Array, as_rows_or_vector, is_sparse
-from lowdim._core.workers import is_lazy
-from lowdim.auditing.recall import without_own
+from lowdim._core.running import threads
+from lowdim._core.running.workers import is_lazy
 from lowdim.distances.metrics import check_metric, narrowed
 from lowdim.neighbors.index import NeighborIndex, search_many
 from lowdim.planning import EVIDENCE, ROTATIONS
 from lowdim.projections import projection
 from lowdim.projections.base import Projection, adjusted
+from lowdim.recall.estimates import without_own
 from lowdim.reducing import Reduction, plan_for, reduce
 from lowdim.shrinking import STRATEGIES, shrink
 

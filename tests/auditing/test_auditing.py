@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import lowdim
-from lowdim._core import sampling
+from lowdim._core.arrays import sampling
 from lowdim.auditing import checking, scan
 from lowdim.distances import tiles
 

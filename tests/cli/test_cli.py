@@ -120,7 +120,7 @@ def test_a_benchmark_file_stays_one(run, X):
 @pytest.fixture
 def streaming(monkeypatch):
     monkeypatch.setattr(passes, "SMALL_BYTES", 0)
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 6000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 6000)
 
 
 @pytest.mark.parametrize("preserve", ["distances", "areas"])

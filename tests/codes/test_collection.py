@@ -1,9 +1,11 @@
 """Codes as a collection that changes: ids, removal, shards, filters and threads."""
 
+import functools
 import io
 import pickle
 import threading
 import tracemalloc
+import warnings
 
 import numpy as np
 import oracles
@@ -14,6 +16,7 @@ from hypothesis import strategies as st
 
 import lowdim
 from lowdim.codes.columns import Columns
+from lowdim.graph.linking import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(unlike those|covers the first)")
 ROWS = oracles.embeddings(np.random.default_rng(0), 6000, 16)
@@ -112,10 +115,37 @@ def test_a_failed_add_changes_nothing(start, change, error, text):
     assert saved(codes) == saved(start[0])
 
 
+@pytest.mark.parametrize("count", [1, 30, 600], ids=["one row", "journalled", "copied"])
+@pytest.mark.parametrize("failure", [UserWarning, KeyboardInterrupt, MemoryError])
+def test_an_add_that_fails_late_leaves_the_graph_as_it_was(monkeypatch, failure, count):
+    codes, untouched = (copy_of(codes_with_graph()) for _ in range(2))
+    for each in (codes, untouched):
+        each.add(ROWS[3000:3005])  # Its arrays now have room, so the next add shares them.
+    X, link, n_linked = ROWS[5000 : 5000 + count], Graph._link, []
+
+    def link_and_fail(graph, kernel, rows, candidates):
+        link(graph, kernel, rows, candidates)
+        n_linked.append(len(rows))
+        if sum(n_linked) > count // 2:
+            raise failure
+
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="error"):
+        patch.setattr(Graph, "_link", link_and_fail)
+        with pytest.raises(failure):
+            codes.add(X + np.float32(failure is UserWarning))
+    assert saved(codes) == saved(untouched) and bool(n_linked) == (failure is not UserWarning)
+    assert codes.add(X) == untouched.add(X) and saved(codes) == saved(untouched)
+
+
+@functools.cache
+def codes_with_graph():
+    return lowdim.compress(ROWS[:3000], **KINDS["graph"]).codes
+
+
 def test_after_compact_nothing_of_a_removed_row_is_in_the_file(rng):
     X = oracles.embeddings(rng, 20_000, 24)
     codes = lowdim.compress(X, n_bytes=24, ids=[f"<row {n}>" for n in range(len(X))]).codes
-    arrays = lowdim._core.container.read(io.BytesIO(before := saved(codes))).arrays
+    arrays = lowdim._core.storage.container.read(io.BytesIO(before := saved(codes))).arrays
     gone = np.union1d(arrays["sample_own"][:5], [0, 19_999])
     traces = [*map(bytes, arrays["codes"][gone]), *map(bytes, arrays["sample_levels"][:5])]
     traces += [f"<row {n}>".encode() for n in gone]
@@ -198,7 +228,7 @@ def test_threads_search_while_another_adds_replaces_and_removes(start):
 
 
 def test_a_bulk_add_does_not_copy_its_input(rng, monkeypatch):
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 2**15)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 2**15)
     X = rng.normal(size=(40_000, 64)).astype("f4")
     codes = lowdim.compress(X[:500], n_bytes=20).codes
     tracemalloc.start()

@@ -40,7 +40,7 @@ def brute_shares(
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 2250)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 2250)
 
 
 @pytest.mark.parametrize("metric", METRICS)

@@ -11,10 +11,11 @@ from scipy import sparse, stats
 from scipy.spatial.distance import pdist
 
 import lowdim
-from lowdim.auditing import checking, recall
+from lowdim.auditing import checking
 from lowdim.codes.collection import snapshot_of
 from lowdim.compressing import job, verifying
 from lowdim.compressing.repairing import Repairer
+from lowdim.recall import estimates as recall
 
 METRICS = ["euclidean", "cosine", "inner_product"]
 

@@ -7,8 +7,8 @@ import pytest
 
 import lowdim
 from lowdim import files
-from lowdim.auditing.recall import risk_share
-from lowdim.auditing.recall_sample import RecallTarget
+from lowdim.recall.estimates import risk_share
+from lowdim.recall.sample import RecallTarget
 
 
 def test_a_row_that_ties_is_no_miss(rng):

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lowdim._core import atomic, machine
+from lowdim._core.running import machine
+from lowdim._core.storage import atomic
 from lowdim.files.plumbing.workspace import Workspace
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root may give a file away")

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import lowdim
-from lowdim._core import rows
-from lowdim._core.rows import as_rows
+from lowdim._core.arrays import rows
+from lowdim._core.arrays.rows import as_rows
 from lowdim.sklearn import RandomProjection
 
 X = np.random.default_rng(0).integers(0, 9, (30, 4)).astype(np.float32)

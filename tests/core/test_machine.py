@@ -7,7 +7,8 @@ import distributed
 import distributed.system
 import pytest
 
-from lowdim._core import checks, machine, threads
+from lowdim._core import checks
+from lowdim._core.running import machine, threads
 from lowdim.files.plumbing import cluster
 
 GB = 2**30

@@ -13,7 +13,7 @@ import xarray
 
 import lowdim
 import lowdim.dask
-from lowdim._core import pairing
+from lowdim._core.arrays import pairing
 from lowdim.sklearn import NeighborsTransformer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

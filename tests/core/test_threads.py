@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lowdim
 from lowdim import _native
-from lowdim._core import threads
+from lowdim._core.running import threads
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ os.sched_getaffinity = lambda pid: range(8)
 {}
 options = dict(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-    from lowdim._core import threads
+    from lowdim._core.running import threads
     print(os.environ["OMP_NUM_THREADS"], threads.count(), client.submit(threads.count).result())
 for value in "21":
     os.environ["OMP_NUM_THREADS"] = value

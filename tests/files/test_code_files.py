@@ -12,13 +12,14 @@ from scipy import sparse
 
 import lowdim
 from lowdim import files
-from lowdim.compressing import job, sizing, tuning
+from lowdim.compressing import job, sizing
+from lowdim.recall import tuning
 
 
 @pytest.fixture
 def X(run, rng, monkeypatch):
     """Rows in two formats, which are read in many blocks."""
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 3000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 3000)
     X = oracles.embeddings(rng, 400, 48)
     X[399] = X[0] + np.float32(1e-4)
     np.save("x.npy", X)
@@ -169,10 +170,10 @@ def test_bad_input_leaves_nothing(run, X, line, text):
 
 @pytest.mark.parametrize("target", ["--n-bytes 20", "--recall 0.95"])
 def test_memory_beyond_the_codes_does_not_grow_with_the_rows(run, rng, monkeypatch, target):
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 50_000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 50_000)
     monkeypatch.setattr(sizing, "_SAMPLE_ROWS", 1000)
     monkeypatch.setattr(job, "_N_QUERIES", 50)
-    monkeypatch.setattr("lowdim.codes.monitor.MOST_QUERIES", 50)
+    monkeypatch.setattr("lowdim.recall.monitor.MOST_QUERIES", 50)
     monkeypatch.setattr(tuning, "_POOL_VALUES", 100_000)
     peaks = []
     for n in (2000, 20_000, 52_000):

@@ -29,7 +29,7 @@ def verify(request, monkeypatch):
     if request.param == "loaded":
         return "auto"
     monkeypatch.setattr(passes, "SMALL_BYTES", 0)
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 6000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 6000)
     return 50
 
 

@@ -30,7 +30,7 @@ GERMAN = "id;x;y;z\n007;0,5;-1,25;3\ncafé;0;2,5;0,125\na, b;1024,5;0;-0,75\n"
 def in_a_folder(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if request.param == "in pieces":
-        monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 6)
+        monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 6)
 
 
 def read(name, content=None, **options):

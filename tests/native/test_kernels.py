@@ -12,7 +12,8 @@ from scipy import sparse
 
 import lowdim
 from lowdim import _native
-from lowdim._core import randomness, threads
+from lowdim._core import randomness
+from lowdim._core.running import threads
 from lowdim.distances.points import Points
 from lowdim.projections import columns, gaussian
 

@@ -23,7 +23,7 @@ def small_pieces(monkeypatch):
 def way(request, monkeypatch, small_pieces):
     """Force one finder. Gives the container that its rows need."""
     values = {"scan": 2000, "signs": 9000}.get(request.param, 10**5)
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", values)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", values)
     make = FINDERS[request.param]
     monkeypatch.setattr(pair_search, "cheapest_finder", lambda sample, recall: make(sample))
     return sparse.csr_array if "sparse" in request.param else np.asarray

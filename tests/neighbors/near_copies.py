@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from lowdim.codes.centering import centering_for
-from lowdim.neighbors import signatures
+from lowdim.coding.centering import centering_for
 from lowdim.neighbors.finders import base, scan
 from lowdim.neighbors.finders.hashing import SignHashing, Sweep
 from lowdim.neighbors.finders.in_memory import GridJoin, TileJoin, TreeJoin
+from lowdim.search import signatures
 from lowdim.search.radius import RadiusQuery, gathered
 
 

@@ -125,3 +125,11 @@ def test_strips_keep_pairs_right_on_the_radius_along_their_axis(monkeypatch, sca
     sample = sample_of(StackedRows([("X", X)], "euclidean"), 5 * scale)
     i, j, _ = all_pairs(scan.StripJoin(sample, np.array([0.6, 0.8]), 0.0))
     assert sorted(zip(j, i, strict=True)) == [(row, row + 1) for row in range(99)]
+
+
+@pytest.mark.parametrize(("shift", "is_cheaper"), [(20, True), (3000, False)])
+def test_tiles_are_offered_cheaply_only_where_float32_rules_pairs_out(rng, shift, is_cheaper):
+    X = (rng.normal(size=(4000, 64)) + shift * (np.arange(4000) % 2)[:, None]).astype("f4")
+    sample = sample_of(StackedRows([ArraySource(X)], "euclidean"), 6.0)
+    tiles, scanned = (FINDERS[name].offer(sample, 1, math.inf).cost for name in ("tiles", "scan"))
+    assert (tiles < scanned) == is_cheaper

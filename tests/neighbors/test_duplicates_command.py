@@ -164,7 +164,7 @@ def test_bad_options_leave_nothing(run, frame, line, text):
 
 def test_the_command_holds_no_rows(run, rng, monkeypatch):
     monkeypatch.setattr("lowdim.files.deduplicating._LOADED_VALUES", 0)
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 50_000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 50_000)
     monkeypatch.setattr(base, "_SAMPLE_ROWS", 200)
     np.save("x.npy", rng.normal(size=(40_000, 400)).astype(np.float32))
     np.save("w.npy", np.eye(3))

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from scipy.spatial.distance import cdist
 
 import lowdim
-from lowdim._core.selections import RowFilter
+from lowdim._core.arrays.selections import RowFilter
 from lowdim.search import tree as trees
 from lowdim.search.engine import SearchOptions
 
@@ -232,7 +232,7 @@ def test_collisions_follow_their_law_even_across_the_origin(distance):
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 def test_grid_queries_have_no_false_hits(container, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 2000)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 2000)
     X = rng.normal(size=(900, 5))
     made = lowdim.GridLSH(5, 1.0)
     assert [each.size for each in made.query(X[:2])] == [0, 0]

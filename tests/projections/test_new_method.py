@@ -21,7 +21,7 @@ class Tiny(ColumnProjection):
 """
 # The table is read at import, so the line is added in a process of its own.
 SCRIPT = """
-from lowdim._core.projection_methods import METHODS, ProjectionMethod
+from lowdim.catalogs.projection_methods import METHODS, ProjectionMethod
 METHODS["tiny"] = ProjectionMethod("tiny:Tiny", "signs", "proven", keeps_areas=False)
 
 import contextlib, pickle, numpy as np, lowdim

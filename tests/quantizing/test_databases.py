@@ -21,7 +21,7 @@ from stored import recall_of, rows_and_queries
 
 import lowdim
 from benchmarks import postgres
-from lowdim._core.databases import DATABASES
+from lowdim.catalogs.databases import DATABASES
 
 X, Q = rows_and_queries(n_queries=300)
 pytestmark = pytest.mark.filterwarnings("ignore:. of .* were clipped")

@@ -13,7 +13,7 @@ from scipy import sparse, stats
 from stored import DTYPES, METRICS, fresh_recall, ranked, recall_of, rows_and_queries
 
 import lowdim
-from lowdim._core.databases import DATABASES
+from lowdim.catalogs.databases import DATABASES
 from lowdim.quantizing import job
 
 DOCS = Path(__file__).parents[2] / "docs" / "quantize.md"

@@ -11,7 +11,7 @@ from distributed import LocalCluster
 from stored import DTYPES, rows_and_queries
 
 import lowdim
-from lowdim._core import progress
+from lowdim._core.running import progress
 
 X, Q = rows_and_queries(600, 24, 200)
 IDS = [f"{at:04}" for at in range(len(X))]
@@ -33,7 +33,7 @@ def written(name):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_streamed_file_gives_the_vectors_of_its_map(run, monkeypatch, dtype, output):
     whole = lowdim.quantize(X, dtype=dtype, n_components=16)
-    monkeypatch.setattr("lowdim._core.blocks.WORKING_VALUES", 1500)
+    monkeypatch.setattr("lowdim._core.arrays.blocks.WORKING_VALUES", 1500)
     shown = run(f"quantize in.parquet {output} --dtype {dtype} --n-components 16 --json").json()
     quantizer, vectors = lowdim.load("out.lowdim"), written(output)
     assert shown["quantizer"] == quantizer.to_dict()

@@ -12,12 +12,12 @@ from oracles import embeddings
 from scipy import sparse, stats
 
 import lowdim
-from lowdim._core import threads
-from lowdim._core.selections import RowFilter
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import threads
 from lowdim.codes.collection import snapshot_of
 from lowdim.distances.metrics import from_euclidean
 from lowdim.search.brute_force import BruteForce
-from lowdim.search.choosing import codes_searcher, nearest_among
+from lowdim.search.choosing import nearest_among
 from lowdim.search.engine import SearchOptions
 from lowdim.search.scan import ByteScan
 from lowdim.search.searcher import Searcher
@@ -71,6 +71,15 @@ def test_codes_alone_find_the_nearest_decoded_rows(isa, rng, metric, target):
         assert allowed is None or allowed[indices].all()
 
 
+def test_second_codes_rank_a_crowd_that_the_first_cannot_tell_apart(rng):
+    X = embeddings(rng, 1500, 32)
+    X[:400] = X[0] + np.float32(0.002) * rng.normal(size=(400, 32)).astype("f4")
+    codes = lowdim.compress(X, n_bytes=60).codes
+    assert snapshot_of(codes).coded.encoder.grade
+    true = oracles.nearest(codes.decode(), X[:50], 5)[1]
+    assert oracles.recall(codes.search(X[:50], 5)[1], true) > 0.99
+
+
 @pytest.mark.parametrize("n", [1, 63, 64, 65, 5000])
 def test_any_numbers_of_rows_queries_and_threads(rng, monkeypatch, n):
     X = embeddings(rng, n + 300, 330)
@@ -113,7 +122,7 @@ def test_originals_of_any_type_and_layout(rng, tmp_path, dtype):
 
 
 def n_read(codes, X, Q, **options):
-    return codes_searcher(snapshot_of(codes).coded, exact=True).nearest(
+    return snapshot_of(codes).exact_searcher.nearest(
         Q, 10, None, SearchOptions(originals=X, **options)
     ).n_read / len(Q)
 

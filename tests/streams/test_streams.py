@@ -16,7 +16,7 @@ from scipy import stats
 
 import lowdim
 from lowdim import F2Sketch
-from lowdim._core import blocks
+from lowdim._core.arrays import blocks
 from lowdim.streams import fixed, keys
 
 METHODS = ("fast", "classic")

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Collection
 
-from lowdim._core import machine
+from lowdim._core.running import machine
 
 
 def count(name: str, value: object, *, minimum: int = 1, maximum: int = 2**63 - 1) -> int:

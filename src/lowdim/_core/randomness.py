@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import threads
 
 
 class Stream(IntEnum):

@@ -3,15 +3,13 @@
 `audit` turns its arguments into `checking.AuditSettings`, which choose between all pairs (`scan`,
 or `areas` for triangles) and a sample (`sampling`). Either way the ratios of distances go into a
 `tally.RatioTally`, which `result.summarise` turns into the `Audit` that users see.
-
-`neighbors` measures recall instead: `ground_truth` finds the true neighbours and judges what a
-search found, and `recall` gives the confidence interval.
+`neighbors` measures how many nearest neighbours a map keeps, instead.
 """
 
 from typing import Any
 
-from lowdim._core.pairing import computed_together
-from lowdim._core.rows import as_rows
+from lowdim._core.arrays.pairing import computed_together
+from lowdim._core.arrays.rows import as_rows
 from lowdim.auditing.checking import checked_settings
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.blocks import batches, block_size
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import batches, block_size
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
 from lowdim.auditing.sampling import near_groups
 from lowdim.auditing.scan import ROUNDING
 from lowdim.auditing.tally import RatioTally
@@ -111,7 +111,7 @@ def _areas(points: Points, corners: Array, sides: Array) -> Array:
 def _from_coordinates(points: Points, corners: Array) -> Array:
     rows = points.X[corners.T.ravel()].astype(np.float64) * 2.0**-points.exponent
     if points.sparse:
-        from lowdim._core.sparse import compact_columns
+        from lowdim._core.arrays.sparse import compact_columns
 
         rows = compact_columns(rows)[1].toarray()
     far, near, apex = rows.reshape(3, len(corners), -1)

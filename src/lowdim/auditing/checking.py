@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core import checks, distortion, progress
-from lowdim._core.blocks import CACHED, row_blocks
-from lowdim._core.rows import Array, Rows
-from lowdim._core.sampling import distinct, uniform_subsets
+from lowdim._core import checks, distortion
+from lowdim._core.arrays.blocks import CACHED, row_blocks
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.sampling import distinct, uniform_subsets
+from lowdim._core.running import progress
 from lowdim.auditing import areas
 from lowdim.auditing.result import Audit, share_bound, summarise
 from lowdim.auditing.sampling import near_pairs

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 from lowdim._core import checks
+from lowdim._core.arrays.pairing import computed_together
+from lowdim._core.arrays.rows import as_rows
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.arrays.sources import ArraySource, RowSource
 from lowdim._core.estimate import Estimate
-from lowdim._core.pairing import computed_together
-from lowdim._core.rows import as_rows
-from lowdim._core.sampling import random_rows
-from lowdim._core.sources import ArraySource, RowSource
-from lowdim.auditing.ground_truth import Queries, ground_truth
-from lowdim.auditing.recall import recall_estimate
 from lowdim.distances import metrics
+from lowdim.recall.estimates import recall_estimate
+from lowdim.recall.ground_truth import Queries, ground_truth
 
 USUAL_NEIGHBORS, USUAL_QUERIES = 10, 1000
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core import distortion
+from lowdim._core.arrays.rows import Array
 from lowdim._core.errors import import_extra
 from lowdim._core.results import size_text
-from lowdim._core.rows import Array
 
 DATA, BAND, LAW = "#2b6cb0", "#2f855a", "#c05621"  # Colours: measured, allowed and predicted.
 

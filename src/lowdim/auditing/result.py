@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lowdim._core import distortion
+from lowdim._core.arrays.rows import Array
 from lowdim._core.results import Result, bound_text
-from lowdim._core.rows import Array
 from lowdim.auditing.plot import AuditPlotData, draw_histogram, draw_scatter, figure_of
 from lowdim.auditing.tally import BIN_BITS, N_WORST, RatioTally
 

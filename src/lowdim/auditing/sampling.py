@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from lowdim._core import progress, randomness
-from lowdim._core.rows import Array
+from lowdim._core import randomness
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
 from lowdim.distances.points import Points
 from lowdim.projections import projection
 from lowdim.projections.base import adjusted

@@ -14,9 +14,9 @@ from functools import cache, partial
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import progress, threads
-from lowdim._core.blocks import block_slices
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress, threads
 from lowdim.auditing.screening import Isometry, screen_for
 from lowdim.auditing.tally import RatioTally, bins_of
 from lowdim.distances.points import Points, Selection

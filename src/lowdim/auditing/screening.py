@@ -14,8 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from lowdim import _native
-from lowdim._core.blocks import CACHED, row_blocks
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import CACHED, row_blocks
+from lowdim._core.arrays.rows import Array
 from lowdim.distances.points import Points, Selection
 from lowdim.distances.rounded import MOST_FEATURES, RoundedTile, Tiler
 

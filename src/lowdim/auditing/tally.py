@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lowdim import _native
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 N_WORST = 10  # The worst pairs that an audit lists.
 BIN_BITS = 23 - _native.BIN_SHIFT  # A bin is a ratio cut to this many bits after the leading one.

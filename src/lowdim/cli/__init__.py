@@ -13,9 +13,9 @@ from typing import Annotated, NoReturn
 import typer
 
 import lowdim
-from lowdim._core import invocation
 from lowdim._core.errors import GuaranteeError
 from lowdim.cli import collection, compressing, console, others, projecting, quantizing, searching
+from lowdim.files.plumbing import invocation
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
 

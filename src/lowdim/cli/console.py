@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from lowdim._core import progress
+from lowdim._core.running import progress
 
 
 def say(lines: Iterable[str], file: TextIO) -> None:

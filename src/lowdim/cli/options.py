@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from lowdim._core.databases import DATABASES
+from lowdim.catalogs.databases import DATABASES
 from lowdim.cli.declaring import argument, flag, option
 from lowdim.formats import FORMATS
 from lowdim.formats.options import INPUT_DTYPES, checked_reading

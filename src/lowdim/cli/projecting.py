@@ -5,7 +5,7 @@ from typing import Any
 
 import lowdim
 from lowdim import files
-from lowdim._core.projection_methods import METHODS
+from lowdim.catalogs.projection_methods import METHODS
 from lowdim.cli import options as o
 from lowdim.cli.declaring import REQUIRED, argument, command, flag, option
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from lowdim import files
-from lowdim._core.databases import DTYPE_BITS
+from lowdim.catalogs.databases import DTYPE_BITS
 from lowdim.cli import options as o
 from lowdim.cli.declaring import argument, command, option
 

@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core import checks, container
+from lowdim._core import checks
+from lowdim._core.arrays.frames import by_name
+from lowdim._core.arrays.pairing import computed_together
+from lowdim._core.arrays.rows import Array, Rows, as_rows_or_vector, is_sparse, require_finite
+from lowdim._core.arrays.selections import as_row_numbers, as_row_set
 from lowdim._core.estimate import Estimate
-from lowdim._core.frames import by_name
-from lowdim._core.pairing import computed_together
-from lowdim._core.rows import Array, Rows, as_rows_or_vector, is_sparse, require_finite
-from lowdim._core.selections import as_row_numbers, as_row_set
+from lowdim._core.storage import container
 from lowdim.codes import saving
 from lowdim.codes.drift import DriftDetector
 from lowdim.codes.ids import Ids, checked_ids, checked_new_ids, is_one_id
 from lowdim.codes.originals import Originals
 from lowdim.codes.snapshot import Snapshot
-
-# Encoding one row takes about as long as encoding this many. So rows that come one at a time wait
-# until there are as many, or until they are needed. The first do not, so that a warning is prompt.
-_MOST_WAITING, _NOT_WAITING = 64, 8
+from lowdim.graph.linking import EdgeJournal
 
 
 class Codes:
@@ -62,10 +60,7 @@ class Codes:
         encoder = snapshot.coded.encoder
         self.n_features, self.metric = encoder.n_features, encoder.metric
         self._snapshot, self._lock, self._originals = snapshot, threading.RLock(), Originals()
-        self._waiting: list[tuple[Array, list[Any]]] = []  # Rows that were added, and their ids.
-        self._n_added = 0
         self._drift: DriftDetector | None = None
-        self._unsaid: str | None = None  # A warning about rows that had waited, for the next `add`.
 
     @property
     def n_bytes(self) -> int:
@@ -272,10 +267,6 @@ class Codes:
             checked = self._new_ids(ids, n)
             if not n:
                 return ()
-            is_usual = n == 1 and not is_sparse(X) and largest < 1e38 and self._unsaid is None
-            if is_usual and self._n_added >= _NOT_WAITING and len(self._waiting) < _MOST_WAITING:
-                self._waiting.append((X.copy(), checked))
-                return self._notes()
             before = self._verified()
             return self._commit(
                 before, before.added(X, Ids.of(checked) if checked else None, largest)
@@ -400,11 +391,6 @@ class Codes:
             container.write(path, saving.saved_form(self._verified()))
 
     def _current(self) -> Snapshot:
-        """The rows as they are now, with those that were waiting."""
-        if self._waiting:
-            with self._lock:
-                if self._waiting:
-                    self._add_waiting()
         if (now := self._snapshot).mapped is not None:
             now.mapped.require_whole()
         return now
@@ -414,13 +400,6 @@ class Codes:
         if (now := self._current()).mapped is not None:
             now.mapped.verify()
         return now
-
-    def _add_waiting(self) -> None:
-        before, ids = self._snapshot, [each for _, some in self._waiting for each in some]
-        X = np.concatenate([row for row, _ in self._waiting])
-        after = before.added(X, Ids.of(ids) if ids else None, 0.0)
-        self._unsaid = self._unlike(before, after)
-        self._snapshot, self._waiting = after, []
 
     def _join(self, other: "Codes", ids: Any) -> tuple[str, ...]:
         theirs = other._verified()
@@ -443,17 +422,27 @@ class Codes:
             return self._commit(before, before.joined(theirs))
 
     def _commit(self, before: Snapshot, after: Snapshot) -> tuple[str, ...]:
-        notes, unlike = self._notes(), self._unlike(before, after) or self._unsaid
-        self._unsaid, is_first = None, before.coded.n_rows == before.metadata.n_fitted
-        # Before the rows count as added, in case warnings are errors.
+        """Check rows that are encoded already, and then add them all or none."""
+        notes, unlike, drift = self._notes(), None, self._drift
+        if not after.coded.is_lossless:
+            drift = drift or DriftDetector.of(before.coded.store, before.metadata.n_fitted)
+            new = slice(before.coded.n_rows, after.coded.n_rows)
+            drift, unlike = drift.after(after.coded.store, new)
+        is_first = before.coded.n_rows == before.metadata.n_fitted
         for alarm in [*notes[1:] * is_first, *filter(None, [unlike])]:
-            warnings.warn(alarm, UserWarning, stacklevel=3)
-        self._snapshot, self._n_added = after, self._n_added + 1
+            warnings.warn(alarm, UserWarning, stacklevel=3)  # It raises if warnings are errors.
+        journal = EdgeJournal()
+        try:
+            self._snapshot, self._drift = after.linked(journal), drift
+        except BaseException:
+            self._snapshot = before
+            journal.undo()
+            raise
         return (*notes, unlike) if unlike else notes
 
     def _notes(self) -> tuple[str, ...]:
         now = self._snapshot
-        if now.coded.store is None:  # Uncompressed rows lose nothing.
+        if now.coded.is_lossless:  # Uncompressed rows lose nothing.
             return ()
         n, eps = now.metadata.n_fitted, now.metadata.eps
         note = f"recall was measured among the first {n:,} rows, and falls as rows are added"
@@ -465,17 +454,9 @@ class Codes:
             "checked; compress all rows again for that",
         )
 
-    def _unlike(self, before: Snapshot, after: Snapshot) -> str | None:
-        if (store := after.coded.store) is None:
-            return None
-        self._drift = self._drift or DriftDetector(store, before.metadata.n_fitted)
-        return self._drift.warning(store, slice(before.coded.n_rows, after.coded.n_rows))
-
     def _new_ids(self, ids: Any, n_rows: int) -> list[Any]:
         """Ids that go with those of the codes. Empty codes take any."""
         own, is_empty = self._snapshot.ids, not self._snapshot.coded.n_rows
-        if is_empty and self._waiting:
-            own, is_empty = self._current().ids, False
         if own and ids is None and self._snapshot.metadata.id_name is not None:
             return [own.blank] * n_rows  # A file's id column is left empty, as its others are.
         if not is_empty and n_rows and (own is None) != (ids is None):

@@ -8,8 +8,8 @@ from uuid import UUID
 
 import numpy as np
 
-from lowdim._core.frames import id_names
-from lowdim._core.rows import Array
+from lowdim._core.arrays.frames import id_names
+from lowdim._core.arrays.rows import Array
 from lowdim.codes.ids import Ids, checked_ids
 
 

@@ -1,11 +1,13 @@
 """Notices added rows that are unlike those that trained the codec, by their larger errors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lowdim._core.rows import Array
-from lowdim.codes.fitting import FEWEST_TO_LEARN
-from lowdim.codes.scalars import errors_of
-from lowdim.codes.store import CodeStore
+from lowdim._core.arrays.rows import Array
+from lowdim.coding.fitting import FEWEST_TO_LEARN
+from lowdim.coding.scalars import errors_of
+from lowdim.coding.store import CodeStore
 
 _SAMPLE_ROWS = 50_000
 _USUAL_SHARE = 0.99  # Of the first rows, those whose errors count as usual.
@@ -17,38 +19,46 @@ _CHANCE = 0.02  # That an ordinary row looks unlike the others.
 _RISK = 1e-6  # That such rows alone set off a warning.
 
 
-class DriftDetector:
-    """Compares rows with the first ``n_fitted`` of a store."""
+class DriftDetector(NamedTuple):
+    """Compares added rows with those that the codec was fitted to."""
 
-    def __init__(self, store: CodeStore, n_fitted: int) -> None:
-        self._recent, self._limits = np.empty(0, bool), None
-        if n_fitted >= FEWEST_TO_LEARN:  # Otherwise the codec suits any rows.
-            errors = np.array(_errors(store, slice(0, n_fitted, -(-n_fitted // _SAMPLE_ROWS))))
-            # Beyond the second limits, even one row is no chance.
-            self._limits = np.quantile(errors, _USUAL_SHARE, axis=1), _RELATIVE * errors.max(axis=1)
+    # The usual relative and absolute error, and then those beyond which one row alone is no chance.
+    # With None, the codec was fitted to so few rows that it suits any.
+    limits: tuple[Array, Array] | None
+    recent: Array = np.empty(0, bool)  # Whether each of the last rows was unlike the others.
 
-    def warning(self, store: CodeStore, rows: slice) -> str | None:
-        """What to tell of these new rows, if anything."""
-        if self._limits is None:
-            return None
+    @classmethod
+    def of(cls, store: CodeStore, n_fitted: int) -> "DriftDetector":
+        if n_fitted < FEWEST_TO_LEARN:
+            return cls(None)
+        errors = np.array(_errors(store, slice(0, n_fitted, -(-n_fitted // _SAMPLE_ROWS))))
+        return cls((np.quantile(errors, _USUAL_SHARE, axis=1), _RELATIVE * errors.max(axis=1)))
+
+    def after(self, store: CodeStore, rows: slice) -> tuple["DriftDetector", str | None]:
+        """The detector once it has seen these new rows, and any warning about them."""
+        if self.limits is None:
+            return self, None
         relative, absolute = _errors(store, rows)
         new, far_out = (
             (relative > _RELATIVE * a) & (absolute > b / 2) | (absolute > _ABSOLUTE * b)
-            for a, b in self._limits
+            for a, b in self.limits
         )
-        unlike = np.append(self._recent, new)[-max(_RECENT, len(new)) :]
-        self._recent = unlike[-_RECENT:]
-        if far_out.mean() <= _UNLIKE_SHARE:
-            if not new.any() or unlike.mean() <= _UNLIKE_SHARE:
-                return None
-            from scipy import special
-
-            if special.bdtrc(int(unlike.sum()) - 1, len(unlike), _CHANCE) > _RISK:
-                return None
-        return (
+        unlike = np.append(self.recent, new)[-max(_RECENT, len(new)) :]
+        later = self._replace(recent=unlike[-_RECENT:])
+        if far_out.mean() <= _UNLIKE_SHARE and not (new.any() and _is_no_chance(unlike)):
+            return later, None
+        return later, (
             f"{unlike.sum():,} of the last {len(unlike):,} added rows are unlike those that the "
             "codes were fitted to, and lose more in compression; compress all rows again"
         )
+
+
+def _is_no_chance(unlike: Array) -> bool:
+    if unlike.mean() <= _UNLIKE_SHARE:
+        return False
+    from scipy import special
+
+    return bool(special.bdtrc(int(unlike.sum()) - 1, len(unlike), _CHANCE) <= _RISK)
 
 
 def _errors(store: CodeStore, rows: slice) -> tuple[Array, Array]:

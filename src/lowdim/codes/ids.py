@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.growing import appended, stable_parts
-from lowdim._core.rows import Array
+from lowdim._core.arrays.growing import appended, stable_parts
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import threads
 
 _INT32 = np.iinfo(np.int32)
 _NO_NUMBER, _NO_TEXT = -(2**63), "\udfff"  # What is stored for a row that has no id.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.atomic import PathLike
-from lowdim._core.frames import by_name
-from lowdim._core.npy_header import require_short_header
-from lowdim._core.rows import Array, as_rows, is_sparse, readable
-from lowdim.codes.rows import CodedRows
+from lowdim._core.arrays.frames import by_name
+from lowdim._core.arrays.rows import Array, as_rows, is_sparse, readable
+from lowdim._core.storage.atomic import PathLike
+from lowdim._core.storage.npy_header import require_short_header
+from lowdim.coding.rows import CodedRows
 from lowdim.search.scan import ForeignRowError
 
 _SPOT_CHECKS = 64  # Originals that are compared with their codes before any is trusted.
@@ -73,20 +73,5 @@ def _spot_check(coded: CodedRows, originals: Array) -> None:
         np.linspace(0, coded.n_rows, _SPOT_CHECKS).astype(np.int64).clip(max=coded.n_rows - 1)
     )
     rows = rows[coded.live.has(rows)] if coded.n_rows else rows[:0]
-    given, is_whole = originals[rows], np.isin(rows, coded.whole.rows)
-    fits = np.ones(len(rows), bool)
-    stored = coded.whole.values[np.searchsorted(coded.whole.rows, rows[is_whole])]
-    fits[is_whole] = (given[is_whole] == stored).all(axis=1)
-    if coded.store is not None:
-        codec, codes = coded.store.codec, coded.store.take(rows[~is_whole])
-        with np.errstate(all="ignore"):
-            gaps = np.linalg.norm(
-                codec.centering.scaled(given[~is_whole]) - codec.decode(codes), axis=1
-            )
-        # Decoding adds the centre, which rounds in proportion to it and not to the row's length.
-        rounding = 2.0**-40 + 2.0**-51 * np.linalg.norm(codec.centering.centre)
-        rounding += 0 if codes.offsets is None else 2.0**-22 * np.abs(codes.offsets)
-        rounding += 0 if codec.cells is None else 2.0**-20 * codec.cells.longest
-        fits[~is_whole] = gaps <= codes.errors() + codec.rounding * codes.lengths + rounding
-    if not fits.all():
+    if not (fits := coded.could_be(rows, originals[rows])).all():
         raise ForeignRowError(int(rows[fits.argmin()]))

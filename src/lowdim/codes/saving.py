@@ -11,33 +11,27 @@ import numpy as np
 
 from lowdim import _native
 from lowdim._core import checks
-from lowdim._core.blocks import block_slices, row_blocks
-from lowdim._core.container import MappedArrays, Pieces, Saved
-from lowdim._core.frames import checked_names
-from lowdim._core.rows import Array, require_finite
-from lowdim._core.selections import RowFilter
-from lowdim.codes.cells import MOST_CELLS, CellCentres
-from lowdim.codes.centering import LONGEST, Centering
-from lowdim.codes.codec import Codec, Encoded, Segment, concatenated
+from lowdim._core.arrays.blocks import block_slices, row_blocks
+from lowdim._core.arrays.frames import checked_names
+from lowdim._core.arrays.rows import Array, require_finite
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.storage.container import MappedArrays, Pieces, Saved
 from lowdim.codes.columns import Columns
-from lowdim.codes.graph import Graph, can_have_graph
 from lowdim.codes.ids import Ids
-from lowdim.codes.levels import MOST_BITS, default_levels
-from lowdim.codes.monitor import RecallMonitor
-from lowdim.codes.promise import Promise
-from lowdim.codes.rotation import Reflections, n_tail_bytes
-from lowdim.codes.rows import (
-    WHOLE,
-    CodedRows,
-    Encoder,
-    Refinement,
-    UncompressedRows,
-    codec_of_grade,
-)
-from lowdim.codes.scalars import ZERO_ROW
 from lowdim.codes.snapshot import Metadata, Snapshot
-from lowdim.codes.store import BLOCK, MOST_ROWS, BlockStore, CodeStore, RecordStore, n_derived
+from lowdim.coding.cells import MOST_CELLS, CellCentres
+from lowdim.coding.centering import LONGEST, Centering
+from lowdim.coding.codec import Codec, Encoded, Segment, concatenated
+from lowdim.coding.levels import MOST_BITS, default_levels
+from lowdim.coding.rotation import Reflections, n_tail_bytes
+from lowdim.coding.rows import CodedRows, Encoder
+from lowdim.coding.scalars import ZERO_ROW
+from lowdim.coding.special import WHOLE, Refinement, SpecialRows, UncompressedRows, codec_of_grade
+from lowdim.coding.store import BLOCK, MOST_ROWS, BlockStore, CodeStore, RecordStore, n_derived
 from lowdim.distances.metrics import METRICS
+from lowdim.graph.linking import Graph, can_have_graph
+from lowdim.recall.monitor import RecallMonitor
+from lowdim.recall.promise import Promise
 
 _MOST_SEGMENTS = _native.CODE_SHAPE[3]
 _WHOLE_TYPES = ("|b1", "|i1", "|u1", *(f"<{kind}{size}" for kind in "iuf" for size in (2, 4, 8)))
@@ -50,7 +44,7 @@ def saved_form(snapshot: Snapshot) -> Saved:
     fields.update((name, value) for name, value in known.items() if value is not None)
     for part in (snapshot.ids, snapshot.monitor, snapshot.graph):
         arrays.update({} if part is None else part.arrays())
-    if snapshot.graph is not None and coded.store is not None:
+    if snapshot.graph is not None:
         fields["graph"] = snapshot.graph.fields()
         # A walk of a mapped file must not have to read every code first.
         arrays["lengths"] = np.pad(
@@ -89,8 +83,8 @@ def restored(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Snapshot
             with contextlib.suppress(Exception):  # Damage is reported when the columns are read.
                 id_name, ids = columns.ids() or (None, None)
                 metadata = replace(metadata, id_name=id_name)
-    if coded.store is not None:
-        monitor = RecallMonitor.restored(arrays, coded.store.codec.centering, n)
+    if not coded.is_lossless:
+        monitor = RecallMonitor.restored(arrays, coded.codec.centering, n)
         if "edges" in own:
             if not can_have_graph(coded.encoder):
                 raise ValueError("its rows are too long for a graph")
@@ -117,9 +111,9 @@ def _saved_rows(coded: CodedRows) -> tuple[dict[str, Any], dict[str, Any]]:
         "dtype": encoder.dtype.name,
     }
     arrays: dict[str, Any] = {}
-    if coded.store is not None:
-        base, centering = coded.store.codec, coded.store.codec.centering
-        extra = {grade: each.codec for grade, each in coded.refinements.items()}
+    if not coded.is_lossless:
+        base, centering = coded.codec, coded.codec.centering
+        extra = {grade: each.codec for grade, each in coded.special.refinements.items()}
         extra |= {encoder.grade: encoder.extra} if encoder.extra else {}
         fields.update(
             seed=base.seed,
@@ -136,12 +130,12 @@ def _saved_rows(coded: CodedRows) -> tuple[dict[str, Any], dict[str, Any]]:
         if base.cells is not None:
             arrays["cell_levels"], arrays["cell_steps"] = base.cells.levels, base.cells.steps
         arrays["codes"] = _as_records(base, n, coded.store.records)
-        arrays["zero_rows"] = coded.zero.astype(np.uint32)
-    for grade, (codec, rows, codes) in sorted(coded.refinements.items()):
+        arrays["zero_rows"] = coded.special.zero.astype(np.uint32)
+    for grade, (codec, rows, codes) in sorted(coded.special.refinements.items()):
         arrays[f"codes{grade}"] = _as_records(codec, len(rows), partial(_records_of, codec, codes))
         if len(rows) < n:
             arrays[f"rows{grade}"] = rows.astype(np.uint32)
-    rows, values = coded.whole
+    rows, values = coded.special.whole
     if len(rows):
         fields["whole_dtype"], arrays["whole"] = values.dtype.str, values.view(np.uint8)
         if len(rows) < n:
@@ -160,9 +154,8 @@ def _restored_rows(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Co
     if "segments" not in fields:
         if len(whole.rows) != n:
             raise ValueError(f"it has no codes, and only {len(whole.rows)} of {n} rows are whole")
-        return CodedRows(
-            Encoder(metric, d, dtype, None, WHOLE), None, _live(arrays, n), whole.rows[:0], whole
-        )
+        special = SpecialRows(whole.rows[:0], whole, {})
+        return CodedRows(Encoder(metric, d, dtype, None, WHOLE), None, _live(arrays, n), special)
 
     scales = {_width(grade): _scale(scale) for grade, scale in fields["refinements"]}
     base = _base_codec(fields, arrays, metric, d, set(scales))
@@ -180,7 +173,7 @@ def _restored_rows(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Co
         raise ValueError("a row has two grades")
     grade = checks.count("grade", fields["grade"], minimum=0)
     encoder = Encoder(metric, d, dtype, base, grade, extra[grade] if grade else None)
-    return CodedRows(encoder, store, _live(arrays, n), zero, whole, refinements)
+    return CodedRows(encoder, store, _live(arrays, n), SpecialRows(zero, whole, refinements))
 
 
 def _records_of(codec: Codec, codes: Encoded, rows: Array) -> Array:

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.blocks import block_slices
-from lowdim._core.container import MappedArrays
-from lowdim._core.dtypes import float_type
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
 from lowdim._core.estimate import Estimate
-from lowdim._core.rows import Array, Rows, is_sparse
-from lowdim.auditing.ground_truth import GroundTruth, Queries
-from lowdim.auditing.recall import lossless
+from lowdim._core.storage.container import MappedArrays
 from lowdim.codes.columns import Columns
-from lowdim.codes.graph import Graph
 from lowdim.codes.ids import Ids
-from lowdim.codes.monitor import RecallMonitor, list_depth
-from lowdim.codes.promise import Promise
-from lowdim.codes.rows import CodedRows, EncodedBatch
-from lowdim.codes.store import BlockStore, RecordStore
-from lowdim.search.choosing import codes_searcher
+from lowdim.coding.rows import CodedRows, EncodedBatch
+from lowdim.coding.store import BlockStore, RecordStore
+from lowdim.graph.linking import EdgeJournal, Graph
+from lowdim.recall.estimates import lossless
+from lowdim.recall.ground_truth import GroundTruth, Queries
+from lowdim.recall.monitor import RecallMonitor, list_depth
+from lowdim.recall.promise import Promise
+from lowdim.search.among_codes import CodeShards, SpecialEngines
 from lowdim.search.engine import SearchOptions
 from lowdim.search.searcher import Searcher
 
@@ -42,8 +42,8 @@ class Metadata:
 class Snapshot:
     """A search reads one snapshot from start to end, so it needs no lock.
 
-    Each change gives a new one, and leaves this one as it was. They share memory, so only the
-    latest may be changed.
+    Each change gives a new one. They share memory, so only the latest may be changed. `added` and
+    `joined` write nothing that this one can see. `linked` then writes to the shared edges.
     """
 
     coded: CodedRows
@@ -53,7 +53,8 @@ class Snapshot:
     monitor: RecallMonitor | None = None
     graph: Graph | None = None
     mapped: MappedArrays | None = None  # Of the file that the rows are mapped from.
-    _engines: dict[Any, Any] = field(default_factory=dict)  # That later snapshots can use again.
+    # Those of `searcher` and of `exact_searcher`, for later snapshots to use again.
+    _engines: dict[bool, SpecialEngines] = field(default_factory=dict)
 
     @cached_property
     def searcher(self) -> Searcher:
@@ -155,6 +156,10 @@ class Snapshot:
             return longer
         return longer.with_columns(first, other.columns.compacted(other.coded.live.mask))
 
+    def linked(self, journal: EdgeJournal) -> "Snapshot":
+        """With the rows that were added or joined in the graph too. It can then be searched."""
+        return replace(self, graph=self.graph.extended(self.coded, journal)) if self.graph else self
+
     def with_columns(self, first: int, new: Columns) -> "Snapshot":
         """With other columns for the rows from ``first`` on."""
         own = self.columns or Columns.of([], new.schema())
@@ -191,7 +196,7 @@ class Snapshot:
         promise = self.metadata.promise
         if promise is not None and self.is_unchanged:
             return promise.recall
-        if self.coded.store is None:
+        if self.coded.is_lossless:
             return lossless(False)
         if promise is None:
             return None
@@ -200,10 +205,9 @@ class Snapshot:
         return measured or Estimate(promise.recall.value, 0.0, 1.0, 0.0, "sampled")
 
     def _searcher(self, *, exact: bool) -> Searcher:
-        built = dict(self._engines.get(exact, {}))
-        searcher = codes_searcher(self.coded, self.graph, exact=exact, built=built)
-        self._engines[exact] = built
-        return searcher
+        shards = CodeShards(self.coded, self.graph, exact, self._engines.get(exact))
+        self._engines[exact] = shards.engines
+        return shards.searcher()
 
     def _grown(
         self, coded: CodedRows, ids: Ids | None, monitor: RecallMonitor | None
@@ -215,11 +219,8 @@ class Snapshot:
                 old = self.ids.last_rows(ids)
                 replaced, ids = np.append(np.unique(old[old >= 0]), replaced), self.ids.longer(ids)
             coded = replace(coded, live=coded.live.without(replaced))
-        graph = self.graph and self.graph.extended(coded)
         # A failed change must leave no engine behind for rows that were never added.
-        return replace(
-            self, coded=coded, ids=ids, monitor=monitor, graph=graph, _engines=dict(self._engines)
-        )
+        return replace(self, coded=coded, ids=ids, monitor=monitor, _engines=dict(self._engines))
 
     def _with_new_queries(self, X: Rows) -> RecallMonitor | None:
         """The monitor, with some of the new rows as queries if it has few."""

@@ -11,15 +11,15 @@ from functools import partial
 from typing import Any
 
 from lowdim._core import checks
-from lowdim._core.databases import checked_database
-from lowdim._core.frames import by_name, column_names
-from lowdim._core.rows import as_rows
-from lowdim._core.sources import ArraySource, RowSource
-from lowdim.auditing.ground_truth import checked_queries
+from lowdim._core.arrays.frames import by_name, column_names
+from lowdim._core.arrays.rows import as_rows
+from lowdim._core.arrays.sources import ArraySource, RowSource
+from lowdim.catalogs.databases import checked_database
 from lowdim.comparing.job import Comparer
 from lowdim.comparing.methods import JobCall
 from lowdim.comparing.result import Comparison
 from lowdim.distances.metrics import check_metric
+from lowdim.recall.ground_truth import checked_queries
 
 
 def compare(

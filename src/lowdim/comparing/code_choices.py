@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from lowdim.auditing.recall_sample import RecallTarget
 from lowdim.comparing.methods import StorageMethod, StorageMethods
 from lowdim.comparing.result import Choice
 from lowdim.compressing.sizing import TYPICAL_BITS, CodeSizes
-from lowdim.compressing.tuning import TuningSet
+from lowdim.recall.sample import RecallTarget
+from lowdim.recall.tuning import TuningSet
 
 
 class CodeChoices:

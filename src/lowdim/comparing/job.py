@@ -5,22 +5,22 @@ from functools import cache, partial
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.databases import ANY_DATABASE, Database
-from lowdim._core.rows import Array, Rows
-from lowdim._core.sampling import random_rows
-from lowdim._core.sources import RowSource, subset_of
-from lowdim.auditing.ground_truth import ground_truths
-from lowdim.auditing.recall import lossless
-from lowdim.auditing.recall_sample import RecallSample, RecallTarget
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.arrays.sources import RowSource, subset_of
+from lowdim._core.running import progress
+from lowdim.catalogs.databases import ANY_DATABASE, Database
 from lowdim.comparing.code_choices import CodeChoices
 from lowdim.comparing.measuring import Measurer
 from lowdim.comparing.methods import JobCall, StorageMethod, StorageMethods
 from lowdim.comparing.quantized_choices import QuantizedChoices
 from lowdim.comparing.result import FEWEST_FOR_INTERVALS, RECALLS, Choice, Comparison
-from lowdim.compressing.sizing import CodeSizes, training_rows, tuning_depth
-from lowdim.compressing.tuning import TuningSet
+from lowdim.compressing.sizing import CodeSizes, training_rows
 from lowdim.planning import least_that
+from lowdim.recall.estimates import lossless
+from lowdim.recall.ground_truth import ground_truths
+from lowdim.recall.sample import RecallSample, RecallTarget
+from lowdim.recall.tuning import TuningSet
 
 _MOST_VALUES, _MOST_ROWS = 2**28, 2**20  # Of the rows that are searched. More are sampled.
 _CHEAP_VALUES = 2**25  # Among rows with no more values than this, twice the queries are cheap.
@@ -85,7 +85,7 @@ class Comparer:
             source,
             self._metric,
             (self._measuring, k + 1),
-            (self._tuning, tuning_depth(k, min(RECALLS))),
+            (self._tuning(k, min(RECALLS))),
         )
         tuning, n_queries = TuningSet.around(near, k), self._drawn.n_measuring
         by_interval = n_queries >= FEWEST_FOR_INTERVALS

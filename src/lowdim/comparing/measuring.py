@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.rows import Array, Rows
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.running import progress
 from lowdim.auditing.checking import AuditSettings
-from lowdim.auditing.ground_truth import GroundTruth
-from lowdim.auditing.recall import without_own
 from lowdim.comparing.methods import StorageMethod
-from lowdim.compressing.tuning import TuningSet
 from lowdim.distances.metrics import normalized
 from lowdim.distances.points import Points
 from lowdim.quantizing.measuring import scrambled, unscrambled
+from lowdim.recall.estimates import without_own
+from lowdim.recall.ground_truth import GroundTruth
+from lowdim.recall.tuning import TuningSet
 from lowdim.search.engine import Nearest, merged
 
 _N_CLOSE_PAIRS = 500  # Rounding harms close pairs first, so the sample is made of such pairs.

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, is_sparse, n_bytes, packed
-from lowdim._core.sparse import multiply
-from lowdim.codes.rows import Encoder, encoded
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, n_bytes, packed
+from lowdim._core.arrays.sparse import multiply
+from lowdim.coding.rows import Encoder, encoded
 from lowdim.distances.metrics import normalized
 from lowdim.distances.principal import leading_directions, principal_directions
 from lowdim.projections import projection
 from lowdim.projections.base import adjusted, project_rows
-from lowdim.search.choosing import codes_searcher, nearest_among
+from lowdim.search.among_codes import CodeShards
+from lowdim.search.choosing import nearest_among
 from lowdim.search.engine import Nearest, SearchOptions
 
 _UNIT_TOLERANCE = 0.01  # Rows whose lengths are all this close to 1 were meant to have length 1.
@@ -49,8 +50,10 @@ class StorageMethod(NamedTuple):
     def nearest(self, X: Rows, asked: Rows, k: int, limits: Array | None = None) -> Nearest:
         if self.encoder is None:
             return nearest_among(self.stored(X), asked, k, self.metric, limits)
-        return codes_searcher(encoded(X, self.encoder)).nearest(
-            asked, k, None, SearchOptions(limits=limits)
+        return (
+            CodeShards(encoded(X, self.encoder))
+            .searcher()
+            .nearest(asked, k, None, SearchOptions(limits=limits))
         )
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.databases import Database
-from lowdim._core.rows import Array
-from lowdim.auditing.recall_sample import RecallTarget
+from lowdim._core.arrays.rows import Array
+from lowdim.catalogs.databases import Database
 from lowdim.comparing.methods import JobCall, StorageMethod
 from lowdim.comparing.result import Choice
-from lowdim.compressing.tuning import TuningSet
 from lowdim.quantizing.fitting import MapFitter
-from lowdim.quantizing.sizing import VectorSizes, wanted_rows
+from lowdim.quantizing.sizing import STEP_UP, VectorSizes, wanted_rows
 from lowdim.quantizing.target import useful_dtypes
+from lowdim.recall.sample import RecallTarget
+from lowdim.recall.tuning import TuningSet
 
 _FEWEST_TO_FIT = 60  # Given queries that tune. Half of them then fit the map instead.
 _MOST_ATTEMPTS = 3
@@ -64,7 +64,7 @@ class QuantizedChoices:
                 if target.is_met_by(choice.recall):
                     choices.append(choice)
                 elif attempt < _MOST_ATTEMPTS and (
-                    more := self._least(again, self._sizes.after(size, again))
+                    more := self._least(again, again.size_after(size, STEP_UP))
                 ):
                     larger[again] = more
             aims = larger

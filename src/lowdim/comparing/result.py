@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from lowdim._core import checks
 from lowdim._core.estimate import Estimate
 from lowdim._core.results import Result, plain, size_text
-from lowdim.auditing.recall import DELTA, ROWS_AS_QUERIES, interval_text, share_text
 from lowdim.comparing.plot import PlotPoint, recall_against_bytes
+from lowdim.recall.estimates import DELTA, ROWS_AS_QUERIES, interval_text, share_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

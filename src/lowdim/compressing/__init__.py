@@ -2,23 +2,23 @@
 
 A `job.Compressor` reads its rows from a `RowSource`: an array here, or a file. It trains codecs of
 every size on a sample (`sizing`), and tries sizes on some queries and their nearest rows
-(`tuning`). Then it encodes all rows, and measures recall on other queries. `for_graph` builds a
-graph and chooses the effort of its walks. For eps, `for_eps` chooses the size, and `verifying`
-audits the decoded rows while `repairing` gives more bytes to those that need them.
+(`recall.tuning`). Then it encodes all rows, builds any graph, and measures recall on other queries.
+For eps, `for_eps` chooses the size, and `verifying` audits the decoded rows while `repairing` gives
+more bytes to those that need them.
 """
 
 from typing import Any
 
-from lowdim._core.frames import by_name, column_names
-from lowdim._core.pairing import computed_together
-from lowdim._core.rows import as_rows, is_sparse
-from lowdim._core.sources import ArraySource
-from lowdim.auditing.ground_truth import checked_queries
+from lowdim._core.arrays.frames import by_name, column_names
+from lowdim._core.arrays.pairing import computed_together
+from lowdim._core.arrays.rows import as_rows, is_sparse
+from lowdim._core.arrays.sources import ArraySource
 from lowdim.codes.ids import Ids, checked_new_ids
 from lowdim.codes.snapshot import Metadata
 from lowdim.compressing.job import Compressor
 from lowdim.compressing.result import Compression
 from lowdim.compressing.target import checked_target, refuse_sparse
+from lowdim.recall.ground_truth import checked_queries
 
 
 def compress(
@@ -35,13 +35,13 @@ def compress(
     ids: Any = None,
     graph: bool = False,
 ) -> Compression:
-    """CodeStore dense rows, such as embeddings, in few bytes, and measure what they keep.
+    """Store dense rows, such as embeddings, in few bytes, and measure what they keep.
 
     Give one of ``recall``, ``eps`` and ``n_bytes``. With none, ``recall`` is 0.95.
 
     Parameters
     ----------
-    X : array or data centering
+    X : array or data frame
         For sparse rows, see `reduce`.
     recall : float, optional
         Take about the fewest bytes at which a search of the codes finds this share of the true
@@ -58,7 +58,7 @@ def compress(
         distances.
     n_neighbors : int
         How many neighbours of each query count towards recall.
-    queries : array or data centering, optional
+    queries : array or data frame, optional
         A sample of the vectors that will be searched for. By default, rows of ``X`` stand in.
     squared : bool
         Whether ``eps`` bounds squared or plain distances.
@@ -66,7 +66,7 @@ def compress(
     ids : list of int or of str, optional
         A distinct id for each row, which the codes keep.
     graph : bool
-        Also build a graph, with which a search reads a few thousand rows and not all. It takes 120
+        Also build a graph, with which a search reads a few thousand rows and not all. It takes 112
         bytes a row, which ``n_bytes`` does not count. The stated recall is then that of the graph.
 
     Returns

@@ -6,25 +6,26 @@ from functools import partial
 
 import numpy as np
 
-from lowdim._core import distortion, progress
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, packed
-from lowdim._core.sources import RowSource
+from lowdim._core import distortion
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.arrays.sources import RowSource
+from lowdim._core.running import progress
 from lowdim.auditing.checking import AuditSettings
-from lowdim.auditing.ground_truth import Queries, ground_truth
 from lowdim.auditing.result import Audit
-from lowdim.codes.centering import Centering
-from lowdim.codes.rows import CodedRows, Encoder, encode_all, encoded
-from lowdim.codes.scalars import errors_of
+from lowdim.coding.centering import Centering
+from lowdim.coding.rows import CodedRows, Encoder, encode_all, encoded
+from lowdim.coding.scalars import errors_of
 from lowdim.compressing.repairing import Repairer, grade_costs, grades_for
 from lowdim.compressing.sizing import CodeSizes
-from lowdim.compressing.tuning import TuningSet, signature
 from lowdim.compressing.verifying import SampleFailedError, verify_all, verify_sample
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.distances.metrics import normalized
 from lowdim.distances.points import Points
-from lowdim.neighbors.signatures import Signer, bands_for, candidates
+from lowdim.recall.ground_truth import Queries, ground_truth
+from lowdim.recall.tuning import TuningSet, signature
 from lowdim.search.radius import RadiusQuery, gathered
+from lowdim.search.signatures import Signer, bands_for, candidates
 
 _DEPTH = 20  # The nearest rows of each sampled row, whose pairs show what a size would cost.
 _STEP = 1.1  # Between the sizes that are tried.
@@ -51,7 +52,7 @@ def compress_for_eps(
     while True:
         coded = encode_all(source, code_sizes.encoder(size))
         repairer = Repairer(source, coded, band)
-        if coded.store is not None:
+        if not coded.is_lossless:
             repairer.watch(_close_pairs(source, repairer, band, check.seed, exhaustive))
         try:
             audit = verify(source, repairer, check)
@@ -59,7 +60,7 @@ def compress_for_eps(
             size = math.ceil(size * _STEP**2)
             continue
         notes = []
-        if not exhaustive and coded.store is not None:
+        if not exhaustive and not coded.is_lossless:
             notes.append(
                 f"there are too many pairs to check them all; {repairer.n_watched:,} close ones, "
                 "found by hashing, are within eps too, but others may not be"
@@ -71,7 +72,6 @@ def compress_for_eps(
 
 def _failing_angle(coded: CodedRows, band: tuple[float, float]) -> float:
     """About the widest angle at the centre at which two rows' errors take their pair outside."""
-    assert coded.store is not None
     relative = float(np.median(errors_of(coded.store.scalars[: coded.n_rows])))
     return 2 * math.asin(min(1.0, relative / math.sqrt(2 * _FAILING_SHARE * (band[1] - 1))))
 
@@ -81,15 +81,12 @@ def _close_pairs(
 ) -> Array:
     """Pairs that may well fail, found by hashing. Also tells the repairer which rows are copies."""
     coded, n = repairer.coded, source.n_rows
-    assert coded.store is not None
     angle = min(_failing_angle(coded, band), _WIDEST_ANGLE)
     # Before a check of all pairs, this only spares it a flood of failures.
     recall = 0.5 if exhaustive else 0.9
     lengths = range(min(30, n.bit_length() + 1), 0, -1)
     bands = next(filter(None, (bands_for(angle, recall, key_bits) for key_bits in lengths)))
-    survey = partial(
-        _survey, coded.store.codec.centering, Signer(source.n_features, bands.n_bits, seed)
-    )
+    survey = partial(_survey, coded.codec.centering, Signer(source.n_features, bands.n_bits, seed))
     hashes, signatures = np.empty((n, 2), np.uint64), np.empty((n, bands.n_bits // 64), np.uint64)
     for run, *parts in source.map("Hashing", survey):
         hashes[run], signatures[run] = parts
@@ -110,7 +107,7 @@ def _survey(
 
 
 class _Costs:
-    """Estimates the bytes a row of the file that a encoder would end as, after repairs."""
+    """Estimates the bytes a row of the file that an encoder would end as, after repairs."""
 
     def __init__(
         self,
@@ -143,8 +140,7 @@ class _Costs:
         return self._known[key]
 
     def _repairs(self, coded: CodedRows) -> float:
-        assert coded.store is not None
-        centering, near = coded.store.codec.centering, self._tuning.truth.rows
+        centering, near = coded.codec.centering, self._tuning.truth.rows
         if self._before is None:
             self._before = self._squares(normalized(self._tuning.pool, centering.metric), centering)
         decoded = coded.decode(np.arange(coded.n_rows))

@@ -6,34 +6,36 @@ from functools import cached_property
 
 import numpy as np
 
-from lowdim._core import container, progress
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.arrays.sources import RowSource
 from lowdim._core.estimate import Estimate
-from lowdim._core.rows import Array
-from lowdim._core.sampling import random_rows
-from lowdim._core.sources import RowSource
-from lowdim.auditing.ground_truth import GroundTruth, Queries, ground_truths
-from lowdim.auditing.recall import lossless, recall_estimate
-from lowdim.auditing.recall_sample import RecallSample, RecallTarget, queries_to_show
+from lowdim._core.running import progress
+from lowdim._core.storage import container
 from lowdim.auditing.result import Audit
 from lowdim.codes.collection import Codes
 from lowdim.codes.columns import Columns
-from lowdim.codes.fitting import FEWEST_TO_LEARN
-from lowdim.codes.graph import Graph, can_have_graph
 from lowdim.codes.ids import Ids
-from lowdim.codes.monitor import RecallMonitor, list_depth, n_affordable
-from lowdim.codes.promise import Promise
-from lowdim.codes.rows import WHOLE, CodedRows, encode_all
 from lowdim.codes.saving import saved_form
 from lowdim.codes.snapshot import Metadata, Snapshot
-from lowdim.codes.store import BlockStore, RecordStore
-from lowdim.compressing import for_eps, for_graph
+from lowdim.coding.fitting import FEWEST_TO_LEARN
+from lowdim.coding.rows import CodedRows, encode_all
+from lowdim.coding.special import WHOLE
+from lowdim.coding.store import BlockStore, RecordStore
+from lowdim.compressing import for_eps
 from lowdim.compressing.result import Compression, compression_of
-from lowdim.compressing.sizing import CodeSizes, training_rows, tuning_depth
+from lowdim.compressing.sizing import CodeSizes, training_rows
 from lowdim.compressing.target import DEFAULT_RECALL, CompressionTarget
-from lowdim.compressing.tuning import TuningSet
+from lowdim.graph.linking import Graph, can_have_graph
+from lowdim.recall.estimates import lossless, recall_estimate
+from lowdim.recall.graph_tuning import CODES_SHARE, MORE_NEIGHBORS, GraphTuner
+from lowdim.recall.ground_truth import GroundTruth, Queries, ground_truths
+from lowdim.recall.monitor import RecallMonitor, list_depth, n_affordable
+from lowdim.recall.promise import Promise
+from lowdim.recall.sample import CHEAP_VALUES, RecallSample, RecallTarget, queries_to_show
+from lowdim.recall.tuning import TuningSet, tuning_depth
 
 _N_QUERIES = 1000  # That measure a recall; a target of recall takes more, for a tighter bound.
-_CHEAP_VALUES = 2**26  # Among rows with no more values than this, twice as many are cheap.
 _MOST_QUERIES = 50_000
 _FEWEST_FOR_GRAPH = 512  # Among fewer rows, a walk would score most of them.
 
@@ -51,7 +53,7 @@ class Compressor:
         self._graph: Graph | None = None
         self._blank_monitor: RecallMonitor | None = None
 
-        wanted = _N_QUERIES * (1 + (n * d <= _CHEAP_VALUES or target.graph))
+        wanted = _N_QUERIES * (1 + (n * d <= CHEAP_VALUES or target.graph))
         if target.recall is not None:
             wanted = 2 * max(wanted, queries_to_show(target.recall))
         available = n if given is None else len(given)
@@ -91,12 +93,12 @@ class Compressor:
             recall = self._measure(state, self._drawn.estimate)
         self._add_notes(state)
         promise = Promise(
-            source.n_rows,
             recall,
             self._k,
             len(self._recalls),
             self._given is not None,
             target.recall,
+            source.n_rows,
             self._own_recall(state),
             audit.squared if audit else None,
             audit.evidence if audit else None,
@@ -143,12 +145,12 @@ class Compressor:
             )
         while True:
             # With a graph the codes must do better, since the walk misses some neighbours too.
-            share = for_graph.CODES_SHARE if self._wants_graph else 1
+            share = CODES_SHARE if self._wants_graph else 1
             aim = target._replace(recall=1 - share * (1 - wanted))
             if size < sizes.whole and self._source.n_rows > 1:
                 size = self._least_size(sizes, aim, size)
             state = self._searchable(self._encoded(sizes, size), target)
-            if self._wants_graph and state.graph is None and state.coded.store is not None:
+            if self._wants_graph and state.graph is None and not state.coded.is_lossless:
                 self._wants_graph, size = False, sizes.fewest  # A scan needs fewer bytes.
             elif target.is_met_by(recall := self._measure(state, target.estimate)):
                 return state, recall
@@ -178,8 +180,8 @@ class Compressor:
         self._graph = self._graph or Graph.of(coded, self._drawn.row_numbers)
         return replace(state, graph=self._tuner(coded, self._graph).graph_for(target))
 
-    def _tuner(self, coded: CodedRows, graph: Graph) -> for_graph.GraphTuner:
-        return for_graph.GraphTuner(coded, graph, self._truths["tuning"], self._k)
+    def _tuner(self, coded: CodedRows, graph: Graph) -> GraphTuner:
+        return GraphTuner(coded, graph, self._truths["tuning"], self._k)
 
     @cached_property
     def _truths(self) -> dict[str, GroundTruth]:
@@ -190,7 +192,7 @@ class Compressor:
             depth = tuning_depth(k, target.recall or DEFAULT_RECALL)
             asked["tuning"] = (
                 self._tuning,
-                max(depth, (for_graph.MORE_NEIGHBORS * k + 1) * target.graph),
+                max(depth, (MORE_NEIGHBORS * k + 1) * target.graph),
             )
         if self._blank_monitor:
             asked["monitor"] = (self._blank_monitor.queries(), list_depth(target.n_neighbors))
@@ -204,7 +206,7 @@ class Compressor:
 
     def _measure(self, state: Snapshot, estimate: Callable[[Array], Estimate]) -> Estimate:
         self._recalls = np.empty(0)
-        if state.coded.store is None or state.coded.n_rows == 1:
+        if state.coded.is_lossless or state.coded.n_rows == 1:
             return lossless(self._given is None)
         with progress.stage("Measuring recall"):
             self._recalls, recall = state.measured(self._truths["measuring"], self._k, estimate)
@@ -226,7 +228,7 @@ class Compressor:
 
     def _monitor(self, coded: CodedRows) -> RecallMonitor | None:
         """As many of the sample's queries as the size of the codes affords."""
-        if coded.store is None or (monitor := self._blank_monitor) is None:
+        if coded.is_lossless or (monitor := self._blank_monitor) is None:
             return None
         count = n_affordable(coded.n_bytes(), self._source.n_features, self._target.n_neighbors)
         if count := count * (coded.n_rows > 1):
@@ -243,14 +245,14 @@ class Compressor:
         if state.graph is not None:
             size = state.graph.edges[0].nbytes
             self._notes.append(f"a graph makes searches fast, and takes {size} more bytes a row")
-        if coded.n_rows < FEWEST_TO_LEARN and coded.store is not None and not self._target.check:
+        if coded.n_rows < FEWEST_TO_LEARN and not coded.is_lossless and not self._target.check:
             self._notes.append(
                 f"{coded.n_rows:,} rows are too few to learn from, so the codes are of a kind that "
                 "suits any rows; once there are thousands, compress them again for a smaller file"
             )
         grades, n = coded.grades(), coded.n_rows
         n_whole, n_raised = int((grades == WHOLE).sum()), int((grades > coded.encoder.grade).sum())
-        if coded.store is None:
+        if coded.is_lossless:
             why = (
                 "they fit in n_bytes"
                 if self._target.n_bytes
@@ -262,7 +264,7 @@ class Compressor:
             why = "are close to others" if self._target.check else "lie far beyond the others"
             self._notes.insert(
                 0,
-                f"{n - n_raised:,} rows take {coded.store.codec.n_bytes:,} bytes, and "
+                f"{n - n_raised:,} rows take {coded.codec.n_bytes:,} bytes, and "
                 f"{n_raised:,} that {why} take more"
                 + (f" ({n_whole:,} are stored uncompressed)" if n_whole else ""),
             )

@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.blocks import LARGE, block_slices
+from lowdim._core.arrays.blocks import LARGE, block_slices
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sources import RowSource
 from lowdim._core.errors import GuaranteeError
-from lowdim._core.rows import Array
-from lowdim._core.sources import RowSource
-from lowdim.codes.levels import QUANTISERS
-from lowdim.codes.rows import ROW_NUMBER_BYTES, WHOLE, CodedRows, bytes_of_grade
+from lowdim._core.running import progress
+from lowdim.coding.levels import QUANTISERS
+from lowdim.coding.rows import CodedRows
+from lowdim.coding.special import ROW_NUMBER_BYTES, WHOLE, bytes_of_grade
 from lowdim.distances.metrics import normalized
 from lowdim.distances.points import Points
 
@@ -53,7 +54,7 @@ class Repairer:
         self.coded, self._source, self._band = coded, source, band
         self.firsts = np.arange(coded.n_rows)
         self._base_errors = coded.errors()
-        self._exponent = 0 if coded.store is None else coded.store.codec.centering.exponent
+        self._exponent = 0 if coded.is_lossless else coded.codec.centering.exponent
         self._costs = grade_costs(source.n_features, source.n_features * source.dtype.itemsize)
         self._pairs, self._lengths = np.empty((0, 2), np.int64), np.empty(0)
 

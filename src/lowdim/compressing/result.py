@@ -9,7 +9,7 @@ from lowdim._core.results import Result, plain, size_text
 from lowdim.auditing import plot
 from lowdim.auditing.result import Audit, ratios_of
 from lowdim.codes.collection import Codes
-from lowdim.codes.promise import Promise, eps_line
+from lowdim.recall.promise import Promise, eps_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ class Compression(Result):
         ]
         audit, metric = self.audit, self.codes.metric
         said = Promise(
-            n, recall, k, self.n_queries, not self._rows_stand_in, self.min_recall, recall
+            recall, k, self.n_queries, not self._rows_stand_in, self.min_recall, n, recall
         )
         lines += said.recall_lines(metric)
         if audit is None:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array
-from lowdim._core.sampling import random_rows
-from lowdim.auditing.recall_sample import RecallTarget
-from lowdim.codes.fitting import FEWEST_TO_LEARN, CodecOptions, CodecTrainer, axis_pays
-from lowdim.codes.levels import MOST_BITS, QUANTISERS
-from lowdim.codes.rows import Encoder, bytes_of_grade, encoder_for
-from lowdim.compressing.tuning import TuningSet, signature
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.running import progress
+from lowdim.coding.fitting import FEWEST_TO_LEARN, CodecOptions, CodecTrainer, axis_pays
+from lowdim.coding.levels import MOST_BITS, QUANTISERS
+from lowdim.coding.rows import Encoder, encoder_for
+from lowdim.coding.special import bytes_of_grade
+from lowdim.recall.sample import RecallTarget
+from lowdim.recall.tuning import TuningSet, least_size, signature
 
 TYPICAL_BITS = 3  # A coordinate, where a size must be assumed before it is known.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 3 * 2**23  # The most that a codec is trained on.
@@ -139,25 +140,18 @@ class CodeSizes:
         return size
 
     def _bisect(self, tuning: TuningSet, target: RecallTarget, fewest: int, passed: int) -> int:
-        failed = fewest - 1
-        while passed > max(failed + 1, failed * _RESOLUTION):
-            size = min(passed - 1, max(failed + 1, round(math.sqrt(failed * passed))))
+        def is_likely(size: int) -> bool:
             encoder = self.encoder(size)
-            likely = encoder.base is None or target.is_likely(tuning.recalls(encoder))
-            failed, passed = (failed, size) if likely else (size, passed)
-        return int(passed)
+            return encoder.base is None or target.is_likely(tuning.recalls(encoder))
+
+        return least_size(is_likely, fewest - 1, passed, _RESOLUTION, lambda a, b: math.sqrt(a * b))
 
     def after(self, size: int, tuning: TuningSet, target: RecallTarget) -> int:
         """The size to measure after one that has failed. The steps grow with each attempt."""
-        return self.least(tuning, target, max(size + 1, math.ceil(size * _STEP_UP**target.attempt)))
+        return self.least(tuning, target, target.size_after(size, _STEP_UP))
 
 
 def training_rows(n_rows: int, row_values: int, seed: int) -> Array:
     """The rising rows on which codecs are trained."""
     count = min(n_rows, _SAMPLE_ROWS, max(2, _SAMPLE_VALUES // row_values))
     return np.sort(random_rows(n_rows, count, seed, 0))
-
-
-def tuning_depth(n_neighbors: int, recall: float) -> int:
-    """How many of a query's nearest rows could be taken for neighbours: more at a lower recall."""
-    return math.ceil((n_neighbors + 2) * (3 + 30 * (1 - recall)))

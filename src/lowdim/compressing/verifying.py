@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowdim._core import progress, randomness
+from lowdim._core import randomness
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sources import RowSource
 from lowdim._core.errors import GuaranteeError
-from lowdim._core.rows import Array
-from lowdim._core.sources import RowSource
+from lowdim._core.running import progress
 from lowdim.auditing.checking import AuditSettings, RowSample
 from lowdim.auditing.result import Audit, with_part_of_the_risk
 from lowdim.auditing.scan import PairScan, scan_all

@@ -3,11 +3,11 @@
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.blocks import CACHED, row_blocks
-from lowdim._core.rows import Array, Rows, is_sparse
-from lowdim._core.sampling import evenly_spaced
-from lowdim._core.selections import RowFilter
+from lowdim._core.arrays.blocks import CACHED, row_blocks
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import threads
 
 _SAMPLE_ROWS, _SAMPLE_COPIES = 512, 5
 

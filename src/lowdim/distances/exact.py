@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.rows import Array, packed
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.running import threads
 
 
 class SquaredDistances(NamedTuple):

@@ -7,9 +7,9 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from lowdim._core import checks
-from lowdim._core.blocks import CACHED, row_blocks
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, is_sparse, packed, require_finite
+from lowdim._core.arrays.blocks import CACHED, row_blocks
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, packed, require_finite
 
 METRICS = ("euclidean", "cosine", "inner_product")
 _EXPONENTS = {

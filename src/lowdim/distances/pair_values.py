@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowdim._core.blocks import block_slices
-from lowdim._core.rows import Array, Rows
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array, Rows
 from lowdim.distances import metrics
 from lowdim.distances.points import Points
 

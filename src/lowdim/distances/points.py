@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.blocks import batches, block_slices
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, is_packed, is_sparse, packed, require_finite
-from lowdim._core.sampling import evenly_spaced
+from lowdim._core.arrays.blocks import batches, block_slices
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, is_packed, is_sparse, packed, require_finite
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.running import threads
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.distances.exact import SquaredDistances, exact_squares
 from lowdim.distances.tiles import Tile, tile_pairs
@@ -52,7 +52,7 @@ class Points:
         reach = 100 if self.dtype == np.float32 else 1000
         self.exponent = max(-reach, min(reach, math.frexp(self.largest)[1]))
         if self.sparse:
-            from lowdim._core.sparse import compact_columns
+            from lowdim._core.arrays.sparse import compact_columns
 
             self._used, X = compact_columns(X)
         self.X = X
@@ -74,7 +74,7 @@ class Points:
         if abs(points.exponent) > 100:
             queries.dtype = points.dtype = np.dtype(np.float64)  # float32 cannot hold the factor.
         if self.sparse:
-            from lowdim._core.sparse import in_columns
+            from lowdim._core.arrays.sparse import in_columns
 
             both = np.union1d(self._used, queries._used)
             queries.X, points.X = (in_columns(p.X, p._used, both) for p in (queries, self))
@@ -133,7 +133,7 @@ class Points:
     def _packed(self) -> Any:
         """The rows as the exact kernel reads them, or None if that would take a copy."""
         if self.sparse:
-            from lowdim._core.sparse import kernel_parts
+            from lowdim._core.arrays.sparse import kernel_parts
 
             return kernel_parts(self.X)
         return self.X if is_packed(self.X, self.dtype) else None
@@ -176,7 +176,7 @@ class Points:
     def _sparse_gram(
         self, rows: Selection, to: "Points", cols: Selection, dtype: DTypeLike
     ) -> tuple[Array, Array, Array, float]:
-        from lowdim._core.sparse import kernel_parts
+        from lowdim._core.arrays.sparse import kernel_parts
 
         a, b = (X.astype(np.float64) * 2.0**-self.exponent for X in (self.X[rows], to.X[cols]))
         gram = np.empty((a.shape[0], b.shape[0]), dtype)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core import randomness
-from lowdim._core.blocks import LARGE, row_blocks
-from lowdim._core.rows import Array, Rows
-from lowdim._core.sparse import multiply
+from lowdim._core.arrays.blocks import LARGE, row_blocks
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.sparse import multiply
 
 _NEGLIGIBLE = 1e-12  # Of the largest eigenvalue: below this, a Gram matrix holds only rounding.
 _FEWEST_SAMPLED, _MOST_SAMPLED = 64, 8192  # Rows.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from lowdim._core.blocks import CACHED, row_blocks
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Rows, is_sparse
+from lowdim._core.arrays.blocks import CACHED, row_blocks
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Rows, is_sparse
 
 _WIDEST_RANGE = 400  # The squares of values up to 2**this apart fit float64 under one scale.
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.blocks import LARGE, batches, block_size
-from lowdim._core.rows import Array, aligned_zeros, packed
-from lowdim._core.sampling import evenly_spaced
+from lowdim._core.arrays.blocks import LARGE, batches, block_size
+from lowdim._core.arrays.rows import Array, aligned_zeros, packed
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.running import threads
 from lowdim.distances.points import Points, Selection, local_centre
 from lowdim.distances.principal import principal_directions
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 TILE = 2500  # Not a power of two, whose strides would crowd a few cache sets.
 

@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from lowdim._core import checks
-from lowdim._core.atomic import PathLike
+from lowdim._core.storage.atomic import PathLike
 from lowdim.files.plumbing import cluster, passes
 from lowdim.files.plumbing.storing import VectorOutput, stored_dtype
 from lowdim.files.plumbing.workspace import Workspace, sizes_line

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from lowdim._core import checks
-from lowdim._core.atomic import PathLike
+from lowdim._core.storage.atomic import PathLike
 from lowdim.auditing.checking import checked_settings
 from lowdim.auditing.neighbors import USUAL_NEIGHBORS, USUAL_QUERIES, checked_neighbors
-from lowdim.auditing.recall import share_text
 from lowdim.distances.metrics import unit_rows
 from lowdim.distances.points import Points
 from lowdim.files.plumbing import passes
@@ -18,6 +17,7 @@ from lowdim.files.results import FileAudit, with_recall
 from lowdim.formats.binary.codes import CodesSource
 from lowdim.formats.options import ReadingOptions, checked_reading
 from lowdim.planning import plan
+from lowdim.recall.estimates import share_text
 from lowdim.report import render
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from lowdim import formats
-from lowdim._core import progress
-from lowdim._core.atomic import locked
-from lowdim._core.frames import id_names
-from lowdim._core.rows import Array, require_finite
+from lowdim._core.arrays.frames import id_names
+from lowdim._core.arrays.rows import Array, require_finite
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import locked
 from lowdim.codes.collection import Codes, snapshot_of
 from lowdim.codes.ids import Ids
 from lowdim.compressing.target import refuse_sparse

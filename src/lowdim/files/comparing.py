@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from lowdim._core.atomic import PathLike
+from lowdim._core.storage.atomic import PathLike
 from lowdim.comparing import compare_rows
 from lowdim.comparing.methods import JobCall
 from lowdim.comparing.result import Comparison

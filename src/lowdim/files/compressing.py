@@ -9,9 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from lowdim import formats
-from lowdim._core import progress
-from lowdim._core.atomic import PathLike
-from lowdim.auditing.ground_truth import checked_queries
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import PathLike
 from lowdim.codes.snapshot import Metadata
 from lowdim.compressing.job import Compressor
 from lowdim.compressing.result import Compression
@@ -25,6 +24,7 @@ from lowdim.files.plumbing.writing import as_written, write_vectors
 from lowdim.files.results import Decompressed
 from lowdim.formats.options import Reading, ReadingOptions, checked_reading
 from lowdim.formats.source import Block
+from lowdim.recall.ground_truth import checked_queries
 from lowdim.report.compression import render
 
 

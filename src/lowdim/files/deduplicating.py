@@ -7,9 +7,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.atomic import PathLike
+from lowdim._core.arrays.rows import Array
 from lowdim._core.results import PRINTED_ONLY, Result
-from lowdim._core.rows import Array
+from lowdim._core.storage.atomic import PathLike
 from lowdim.distances.metrics import narrowed
 from lowdim.files.plumbing import filtering
 from lowdim.files.plumbing.mapping import MappedRows

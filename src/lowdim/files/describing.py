@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from lowdim._core import container
 from lowdim._core.estimate import Estimate
 from lowdim._core.results import bound_text
-from lowdim.auditing.recall import interval_text, share_text
+from lowdim._core.storage import container
 from lowdim.codes.collection import Codes, snapshot_of
 from lowdim.codes.snapshot import Snapshot
 from lowdim.files.applying import caveat
@@ -14,6 +13,7 @@ from lowdim.files.plumbing.summary import CommandOutput
 from lowdim.files.plumbing.workspace import disk_size
 from lowdim.loading import restored
 from lowdim.projections.base import Projection, fit_record
+from lowdim.recall.estimates import interval_text, share_text
 
 
 def info(file: Path) -> CommandOutput:

@@ -6,10 +6,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from lowdim._core import container
-from lowdim._core.atomic import PathLike
-from lowdim._core.databases import checked_database
-from lowdim.auditing.ground_truth import checked_queries
+from lowdim._core.storage import container
+from lowdim._core.storage.atomic import PathLike
+from lowdim.catalogs.databases import checked_database
 from lowdim.files.plumbing import cluster
 from lowdim.files.plumbing.page import ReportFile
 from lowdim.files.plumbing.querying import GivenQueries
@@ -23,6 +22,7 @@ from lowdim.quantizing import quantizer as saving
 from lowdim.quantizing.job import QuantizeJob
 from lowdim.quantizing.result import Quantization
 from lowdim.quantizing.target import checked_target, refuse_sparse
+from lowdim.recall.ground_truth import checked_queries
 from lowdim.report import quantization as page
 
 

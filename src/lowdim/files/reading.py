@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from lowdim._core.atomic import PathLike
+from lowdim._core.storage.atomic import PathLike
 from lowdim.files.plumbing import passes
 from lowdim.files.plumbing.workspace import Workspace
 from lowdim.files.results import Contents

@@ -9,13 +9,12 @@ from typing import Any, Unpack
 import numpy as np
 
 from lowdim import reducing
-from lowdim._core import progress
-from lowdim._core.atomic import PathLike
+from lowdim._core.arrays.sources import ArraySource
 from lowdim._core.errors import GuaranteeError
-from lowdim._core.sources import ArraySource
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import PathLike
 from lowdim.auditing.checking import AuditSettings
 from lowdim.auditing.neighbors import USUAL_NEIGHBORS, NeighborCheck
-from lowdim.auditing.recall import recall_line
 from lowdim.distances.points import Points
 from lowdim.files.plumbing import cluster, passes
 from lowdim.files.plumbing.page import ReportFile
@@ -29,6 +28,7 @@ from lowdim.formats.source import Block, Source, Target
 from lowdim.formats.text.compression import without_suffix
 from lowdim.planning import Plan, plan
 from lowdim.projections.base import Projection
+from lowdim.recall.estimates import recall_line
 from lowdim.reducing import MapOutcome, Reduction
 from lowdim.report import render
 

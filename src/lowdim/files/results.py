@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.arrays.rows import Rows
 from lowdim._core.estimate import Estimate
 from lowdim._core.results import PRINTED_ONLY, Result
-from lowdim._core.rows import Rows
 from lowdim.auditing.neighbors import NeighborCheck
-from lowdim.auditing.recall import recall_line
 from lowdim.auditing.result import Audit
 from lowdim.projections.base import Projection
 from lowdim.quantizing.quantizer import Quantizer
+from lowdim.recall.estimates import recall_line
 from lowdim.reducing import Reduction
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim import formats
-from lowdim._core import checks, progress
-from lowdim._core.blocks import LARGE, block_slices, row_values
+from lowdim._core import checks
+from lowdim._core.arrays.blocks import LARGE, block_slices, row_values
+from lowdim._core.arrays.rows import Array, Rows
 from lowdim._core.estimate import Estimate
-from lowdim._core.rows import Array, Rows
-from lowdim.auditing.recall import without_own
+from lowdim._core.running import progress
 from lowdim.codes.collection import snapshot_of
 from lowdim.distances.metrics import check_metric
 from lowdim.files.describing import recall_now, recall_text
@@ -25,6 +25,7 @@ from lowdim.formats.options import Reading
 from lowdim.formats.source import Source
 from lowdim.neighbors.by_graph import graph_search
 from lowdim.neighbors.index import NeighborIndex
+from lowdim.recall.estimates import without_own
 
 
 def neighbors(
@@ -170,7 +171,7 @@ def _among_codes(
 def _expected_recall(source: CodesSource, k: int, own: bool) -> tuple[Estimate | None, list[str]]:
     """The recall of a search of codes alone, where one was measured for just such a search."""
     now = snapshot_of(source.codes)
-    if (promise := now.metadata.promise) is None or now.coded.store is None:
+    if (promise := now.metadata.promise) is None or now.coded.is_lossless:
         return None, []
     if k != promise.n_neighbors:
         return None, [

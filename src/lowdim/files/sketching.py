@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from lowdim import formats
-from lowdim._core import container, progress
-from lowdim._core.workers import in_a_tree, limited
+from lowdim._core.running import progress
+from lowdim._core.running.workers import in_a_tree, limited
+from lowdim._core.storage import container
 from lowdim.files.plumbing import cluster
 from lowdim.files.plumbing.summary import CommandOutput
 from lowdim.files.plumbing.workspace import Workspace

@@ -66,7 +66,7 @@ def open_source(path: Path, reading: Reading) -> "Source":
 
 def write(target: "Target", blocks: Iterable["Block"]) -> None:
     """Write all blocks to ``target.path``, which the caller renames when it is whole."""
-    from lowdim._core.atomic import flush
+    from lowdim._core.storage.atomic import flush
 
     module = FORMATS[target.format].load()
     try:

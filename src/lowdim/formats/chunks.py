@@ -1,4 +1,4 @@
-"""Reading bytes and lines a few megabytes at a time. Rows are cut by `lowdim._core.blocks`."""
+"""Reading bytes and lines a few megabytes at a time. Rows are cut by `_core.arrays.blocks`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any, TypeVar

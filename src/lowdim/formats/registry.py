@@ -84,7 +84,7 @@ def named_format(path: Path, given: str | None) -> str | None:
 
 def is_codes(path: Path, reading: Reading) -> bool:
     """Whether a file is to be read as codes: by an option, by its name, or by its first bytes."""
-    from lowdim._core.container import is_saved
+    from lowdim._core.storage.container import is_saved
 
     return named_format(path, reading.format) == "lowdim" or is_saved(path)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lowdim._core.dtypes import float_type
-from lowdim._core.frames import id_names
-from lowdim._core.rows import Array
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.frames import id_names
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.source import Block, Source, listed, unused_name
 
 

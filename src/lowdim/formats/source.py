@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.blocks import batches, block_size, row_values
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, as_rows, require_finite, stacked
+from lowdim._core.arrays.blocks import batches, block_size, row_values
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, as_rows, require_finite, stacked
 from lowdim.formats.databases.table import VectorTable
 
 _FREE_ROWS = 2**20  # A sparse file may claim this many rows, however few entries it has.

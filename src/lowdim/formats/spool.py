@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 
 class ColumnSpool(AbstractContextManager["ColumnSpool"]):

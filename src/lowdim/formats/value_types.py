@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core import container
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
+from lowdim._core.storage import container
 from lowdim.formats.options import INPUT_DTYPES, Reading
 from lowdim.formats.source import Block, Source
 from lowdim.formats.text.compression import without_suffix

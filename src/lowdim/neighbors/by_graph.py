@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from lowdim._core.rows import Array, Rows, is_sparse
-from lowdim._core.sampling import evenly_spaced
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
+from lowdim._core.arrays.sampling import evenly_spaced
 from lowdim.compressing import compress
 
 # Linking one row costs as much as scanning it for this many queries, and one walk as much as

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.rows import Array, as_rows
+from lowdim._core.arrays.rows import Array, as_rows
+from lowdim._core.running import progress
 from lowdim.neighbors.pair_search import (
     PairCriteria,
     PairSearch,

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lowdim._core import checks, container, randomness
-from lowdim._core.blocks import block_size, block_slices
-from lowdim._core.frames import by_name, checked_names, column_names
-from lowdim._core.rows import Array, Rows, as_rows_or_vector
+from lowdim._core import checks, randomness
+from lowdim._core.arrays.blocks import block_size, block_slices
+from lowdim._core.arrays.frames import by_name, checked_names, column_names
+from lowdim._core.arrays.rows import Array, Rows, as_rows_or_vector
+from lowdim._core.storage import container
 from lowdim.distances import metrics
 from lowdim.distances.points import Points
 from lowdim.neighbors.segments import Segments

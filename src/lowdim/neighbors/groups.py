@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lowdim._core import randomness
-from lowdim._core.rows import Array, as_rows
+from lowdim._core.arrays.rows import Array, as_rows
 from lowdim.neighbors.pair_search import (
     PairCriteria,
     PairSearch,

@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lowdim._core import checks, container
-from lowdim._core.dtypes import float_type
-from lowdim._core.frames import by_name, checked_names, column_names
-from lowdim._core.rows import Array, Rows, as_rows, as_rows_or_vector, require_finite, stacked
+from lowdim._core import checks
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.frames import by_name, checked_names, column_names
+from lowdim._core.arrays.rows import (
+    Array,
+    Rows,
+    as_rows,
+    as_rows_or_vector,
+    require_finite,
+    stacked,
+)
+from lowdim._core.storage import container
 from lowdim.distances import metrics
 from lowdim.neighbors.segments import Segments
 from lowdim.search.choosing import index_shards

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim._core import checks, randomness
-from lowdim._core.blocks import batches
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import batches
+from lowdim._core.arrays.rows import Array
 from lowdim.distances import metrics
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.neighbors.finders.base import PairFinder, PairSample

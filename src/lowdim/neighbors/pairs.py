@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.frames import by_name, column_names
-from lowdim._core.rows import Array, as_rows
+from lowdim._core.arrays.frames import by_name, column_names
+from lowdim._core.arrays.rows import Array, as_rows
 from lowdim.distances.metrics import narrowed
 from lowdim.neighbors.pair_search import PairCriteria, PairSearch, checked_criteria
 from lowdim.neighbors.stacked import StackedRows

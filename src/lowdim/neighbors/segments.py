@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from lowdim._core.rows import Array, Rows, as_rows, is_sparse, require_finite, stacked
+from lowdim._core.arrays.rows import Array, Rows, as_rows, is_sparse, require_finite, stacked
 
 T = TypeVar("T")
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from lowdim._core import progress
-from lowdim._core.blocks import block_slices, row_values
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, is_sparse, most_entries, require_finite, stacked
+from lowdim._core.arrays.blocks import block_slices, row_values
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, most_entries, require_finite, stacked
+from lowdim._core.running import progress
 from lowdim.distances import metrics
 from lowdim.distances.points import Points
 from lowdim.distances.ranges import in_one_unit, magnitudes

@@ -1,7 +1,7 @@
 """Random linear maps, each fully determined by its method, its sizes and a seed.
 
 Each method is a subclass of `base.Projection` in a module of its own, with a line in
-`_core.projection_methods`. The base class checks the input and has the subclass fill the output.
+`catalogs.projection_methods`. The base class checks the input and has the subclass fill the output.
 `columns` has the base classes for methods that multiply by a matrix. The rest of lowdim applies a
 map with `base.project_rows`, and gets a modified copy with `base.adjusted`.
 """
@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.frames import checked_names
-from lowdim._core.projection_methods import METHODS
-from lowdim._core.rows import Array
+from lowdim._core.arrays.frames import checked_names
+from lowdim._core.arrays.rows import Array
+from lowdim.catalogs.projection_methods import METHODS
 from lowdim.projections.base import Projection, adjusted, saved_form
 from lowdim.projections.fitted import FittedProjection
 from lowdim.projections.hadamard import FEWEST_FEATURES, Hadamard, SmallHadamard

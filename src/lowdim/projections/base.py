@@ -6,11 +6,11 @@ from typing import Any, ClassVar, TypedDict, Unpack
 
 import numpy as np
 
-from lowdim._core import checks, container, workers
-from lowdim._core.blocks import row_blocks
-from lowdim._core.dtypes import float_type
-from lowdim._core.frames import by_name
-from lowdim._core.rows import (
+from lowdim._core import checks
+from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.frames import by_name
+from lowdim._core.arrays.rows import (
     Array,
     Rows,
     as_rows_or_vector,
@@ -19,6 +19,8 @@ from lowdim._core.rows import (
     packed,
     require_finite,
 )
+from lowdim._core.running import workers
+from lowdim._core.storage import container
 
 _MOST_COMPONENTS = 2**31 - 1  # Dimensions: the largest 32-bit signed integer.
 _SAFE_MAGNITUDE = 1e25  # No sum over a sparse row of smaller values overflows float32.

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim import _native
-from lowdim._core import checks, threads
-from lowdim._core.blocks import batches
-from lowdim._core.rows import Array, Rows, packed
+from lowdim._core import checks
+from lowdim._core.arrays.blocks import batches
+from lowdim._core.arrays.rows import Array, Rows, packed
+from lowdim._core.running import threads
 from lowdim.projections.base import Projection
 
-# Entries of the matrix that exist at once. It is fixed here, and not by `_core.blocks`, because it
+# Entries of the matrix that exist at once. It is fixed here, not by `arrays.blocks`, because it
 # sets the order in which products are summed, and so the rounding of results.
 _BLOCK_VALUES = 2**22
 
@@ -49,7 +50,7 @@ class ColumnProjection(Projection):
         return not out.size or bool(np.isfinite(out.min()) and np.isfinite(out.max()))
 
     def _project_sparse(self, X: Rows, out: Array) -> None:
-        from lowdim._core.sparse import compact_columns, kernel_parts
+        from lowdim._core.arrays.sparse import compact_columns, kernel_parts
 
         used, compact = compact_columns(X)
         parts = kernel_parts(compact)
@@ -117,7 +118,7 @@ class HashedProjection(ColumnProjection):
         raise NotImplementedError
 
     def _project_sparse(self, X: Rows, out: Array) -> None:
-        from lowdim._core.sparse import kernel_parts
+        from lowdim._core.arrays.sparse import kernel_parts
 
         self._multiply(kernel_parts(X), out)
 

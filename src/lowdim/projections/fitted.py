@@ -7,8 +7,9 @@ that a new row's unseen features still count towards its distances.
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowdim._core import checks, container
-from lowdim._core.rows import Array, packed
+from lowdim._core import checks
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.storage import container
 from lowdim.projections.columns import StoredProjection
 from lowdim.projections.rademacher import Rademacher
 

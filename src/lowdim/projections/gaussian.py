@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim._core import randomness
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.projections.columns import StoredProjection
 
 _MOST_STORED = 2**25  # Entries. A larger matrix is generated again, in blocks, on each use.

@@ -18,9 +18,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import checks, randomness, threads
-from lowdim._core.blocks import row_blocks
-from lowdim._core.rows import Array, Rows, is_packed, packed
+from lowdim._core import checks, randomness
+from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.rows import Array, Rows, is_packed, packed
+from lowdim._core.running import threads
 from lowdim.projections.base import Projection, require_no_wider
 from lowdim.projections.orthonormal import Orthonormal
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowdim._core import checks, randomness
-from lowdim._core.rows import Array, packed
+from lowdim._core.arrays.rows import Array, packed
 from lowdim.projections.base import require_no_wider
 from lowdim.projections.columns import StoredProjection
 

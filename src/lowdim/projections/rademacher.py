@@ -1,9 +1,9 @@
 """Independent ±1/√k entries (Achlioptas, 2003), read from the generator as they are needed."""
 
 from lowdim import _native
-from lowdim._core import threads
+from lowdim._core.arrays.rows import Array
 from lowdim._core.randomness import Stream
-from lowdim._core.rows import Array
+from lowdim._core.running import threads
 from lowdim.projections.columns import HashedProjection
 
 

@@ -9,9 +9,10 @@ is ours, so the map is "calibrated" (backed by tests) and not proven.
 import math
 
 from lowdim import _native
-from lowdim._core import checks, threads
+from lowdim._core import checks
+from lowdim._core.arrays.rows import Array
 from lowdim._core.randomness import Stream
-from lowdim._core.rows import Array
+from lowdim._core.running import threads
 from lowdim.projections.columns import HashedProjection
 
 

@@ -3,19 +3,19 @@
 A `job.QuantizeJob` shares out rows and queries among three uses. A `fitting.MapFitter` fits an
 `encoding.Encoding` of any type and size to some. `sizing.VectorSizes` chooses a size with others,
 and `measuring` searches all the stored vectors for the rest. A `quantizer.Quantizer` holds the
-result. What each database can store is in `_core/databases.py`.
+result. What each database can store is in `catalogs/databases.py`.
 """
 
 from typing import Any
 
-from lowdim._core.frames import by_name, column_names
-from lowdim._core.rows import as_rows, is_sparse
-from lowdim._core.sources import ArraySource
-from lowdim.auditing.ground_truth import checked_queries
+from lowdim._core.arrays.frames import by_name, column_names
+from lowdim._core.arrays.rows import as_rows, is_sparse
+from lowdim._core.arrays.sources import ArraySource
 from lowdim.quantizing.job import QuantizeJob
 from lowdim.quantizing.quantizer import clipping_note, encoding_of, measurement_of
 from lowdim.quantizing.result import Quantization
 from lowdim.quantizing.target import checked_target, refuse_sparse
+from lowdim.recall.ground_truth import checked_queries
 
 
 def quantize(

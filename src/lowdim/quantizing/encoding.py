@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.blocks import block_slices
-from lowdim._core.databases import DTYPE_BITS
-from lowdim._core.rows import Array, Rows, is_sparse, require_finite
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, require_finite
+from lowdim.catalogs.databases import DTYPE_BITS
 from lowdim.distances.metrics import unit_rows
 
 # The greatest magnitude of each type. uint8 is int8 plus 128, which changes no distance.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core import randomness
-from lowdim._core.blocks import LARGE, block_size
-from lowdim._core.rows import Array
-from lowdim._core.sampling import evenly_spaced
+from lowdim._core.arrays.blocks import LARGE, block_size
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import evenly_spaced
 from lowdim.distances.metrics import normalized, unit_rows
 from lowdim.distances.principal import principal_directions
 from lowdim.quantizing.encoding import LIMITS, Encoding, VectorMap, squared_lengths

@@ -5,28 +5,26 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.databases import ANY_DATABASE, DTYPE_BITS
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.arrays.sources import RowSource
 from lowdim._core.errors import GuaranteeError
 from lowdim._core.estimate import Estimate
-from lowdim._core.rows import Array
-from lowdim._core.sampling import random_rows
-from lowdim._core.sources import RowSource
-from lowdim.auditing.ground_truth import ground_truths
-from lowdim.auditing.recall import share_text
-from lowdim.auditing.recall_sample import RecallSample, RecallTarget, queries_to_show
-from lowdim.compressing.sizing import tuning_depth
-from lowdim.compressing.tuning import TuningSet
+from lowdim._core.running import progress
+from lowdim.catalogs.databases import ANY_DATABASE, DTYPE_BITS
 from lowdim.quantizing.encoding import Encoding, size_name
 from lowdim.quantizing.fitting import MapFitter
 from lowdim.quantizing.measuring import stored_recalls
-from lowdim.quantizing.quantizer import Measurement, Quantizer
-from lowdim.quantizing.sizing import VectorSizes, wanted_rows
+from lowdim.quantizing.quantizer import Quantizer, StoredRecall
+from lowdim.quantizing.sizing import STEP_UP, VectorSizes, wanted_rows
 from lowdim.quantizing.target import QuantizationTarget, useful_dtypes
+from lowdim.recall.estimates import share_text
+from lowdim.recall.ground_truth import ground_truths
+from lowdim.recall.sample import CHEAP_VALUES, RecallSample, RecallTarget, queries_to_show
+from lowdim.recall.tuning import TuningSet, tuning_depth
 
 _N_QUERIES, _MOST_QUERIES = 1000, 20_000  # That measure the recall. Half as many tune.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 40_000, 2**24  # The most that a map is fitted to.
-_CHEAP_VALUES = 2**26  # Among rows with no more values than this, more queries are cheap.
 _FEWEST_TO_SPLIT = 100  # Fewer rows, or fewer queries, are not shared out among three uses.
 _POOL_A_CANDIDATE = 6  # Rows near a query that could be taken for each of its candidates.
 
@@ -52,7 +50,7 @@ class QuantizeJob:
         self._k = k = min(target.n_neighbors, others)
         self._n_candidates = min(target.n_candidates or k, others)
 
-        self._is_cheap = n * d <= _CHEAP_VALUES
+        self._is_cheap = n * d <= CHEAP_VALUES
         wanted = _N_QUERIES * (4 if self._is_cheap else 1)
         wanted = min(max(wanted, 2 * queries_to_show(target.recall or 0)), _MOST_QUERIES)
         fitting = None
@@ -91,14 +89,15 @@ class QuantizeJob:
             self._sizes.choose_options(target.dtypes[0], target.n_components or 0)
             encoding, recalls = self._measure(target.dtypes[0], target.n_components or 0)
             recall = drawn.estimate(recalls)
-        measurement = Measurement(
+        n_candidates = target.n_candidates and self._n_candidates
+        measurement = StoredRecall(
             recall,
-            target.metric,
             self._k,
-            target.n_candidates and self._n_candidates,
             drawn.n_measuring,
             self._is_given,
             target.recall,
+            target.metric,
+            n_candidates,
         )
         database = None if target.database is ANY_DATABASE else target.database.name
         quantizer = Quantizer(encoding, measurement, database, feature_names)
@@ -117,7 +116,7 @@ class QuantizeJob:
                 return encoding, recalls, recall
             # Where measuring is cheap, the size grows by a small step before the aim is raised.
             aim, target = target if self._is_cheap else target.retried(), target.retried()
-            fewest[choice[0]] = self._sizes.after(choice[1], target)
+            fewest[choice[0]] = target.size_after(choice[1], STEP_UP)
         self._refuse(target._replace(attempt=0))
 
     def _smallest(self, target: RecallTarget, fewest: dict[str, int]) -> tuple[str, int] | None:

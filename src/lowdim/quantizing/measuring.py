@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from lowdim._core.rows import Array, Rows
-from lowdim.auditing.ground_truth import GroundTruth
-from lowdim.auditing.recall import without_own
+from lowdim._core.arrays.rows import Array, Rows
 from lowdim.quantizing.encoding import Encoding
+from lowdim.recall.estimates import without_own
+from lowdim.recall.ground_truth import GroundTruth
 from lowdim.search.choosing import nearest_among
 from lowdim.search.engine import Nearest, merged
 

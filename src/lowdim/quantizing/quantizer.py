@@ -3,48 +3,50 @@
 import json
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lowdim._core import checks, container
-from lowdim._core.atomic import PathLike, replacing
-from lowdim._core.databases import DATABASES, DTYPE_BITS
-from lowdim._core.estimate import Estimate
-from lowdim._core.frames import by_name, checked_names
-from lowdim._core.results import plain
-from lowdim._core.rows import Array, as_rows_or_vector
-from lowdim.auditing.recall import ROWS_AS_QUERIES, recall_line
-from lowdim.auditing.recall_sample import guarantee_line
+from lowdim._core import checks
+from lowdim._core.arrays.frames import by_name, checked_names
+from lowdim._core.arrays.rows import Array, as_rows_or_vector
+from lowdim._core.storage import container
+from lowdim._core.storage.atomic import PathLike, replacing
+from lowdim.catalogs.databases import DATABASES, DTYPE_BITS
 from lowdim.distances.metrics import METRICS
 from lowdim.quantizing.encoding import Encoding, VectorMap, size_name
+from lowdim.recall.measurement import Measurement, checked_measurement
+from lowdim.recall.sample import guarantee_line
 
 EXPORTS = (".json", ".npz")
 _SIDES = ("rows", "queries")
 
 
-class Measurement(NamedTuple):
-    """The recall that a quantizer had when it was fitted, and how that was measured."""
+@dataclass(frozen=True)
+class StoredRecall(Measurement):
+    """The recall of a search among the stored vectors, as measured when they were fitted."""
 
-    recall: Estimate
     input_metric: str
-    n_neighbors: int
     n_candidates: int | None
-    n_queries: int
-    given_queries: bool
-    min_recall: float | None
 
     def lines(self) -> list[str]:
         search = "That is for an exact search of the stored vectors"
         if self.n_candidates:
             search += f", after the original rows re-rank its first {self.n_candidates:,}"
-        return [
-            recall_line(self.recall, self.n_neighbors, self.input_metric, self.n_queries),
-            f"{search}; an approximate index loses some more",
-            *[ROWS_AS_QUERIES] * (not self.given_queries),
-            *([guarantee_line(self.recall, self.min_recall)] if self.min_recall else []),
-        ]
+        lines = self.recall_lines(self.input_metric)
+        lines.insert(1, f"{search}; an approximate index loses some more")
+        return [*lines, guarantee_line(self.recall, self.min_recall)] if self.min_recall else lines
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "StoredRecall":
+        n_candidates = saved["n_candidates"]
+        return cls(
+            *checked_measurement(saved),
+            checks.choice("input_metric", saved["input_metric"], METRICS),
+            None if n_candidates is None else checks.count("n_candidates", n_candidates),
+        )
 
 
 class Quantizer:
@@ -82,7 +84,7 @@ class Quantizer:
     def __init__(
         self,
         encoding: Encoding,
-        measurement: Measurement,
+        measurement: StoredRecall,
         database: str | None,
         feature_names: tuple[str, ...] | None,
     ) -> None:
@@ -150,7 +152,7 @@ class Quantizer:
         """
         known = {n: getattr(self, n) for n in ("n_features", "n_components", "dtype", "metric")}
         known |= {"n_bytes": self._encoding.n_bytes, "database": self._database}
-        return known | {name: plain(value) for name, value in self._measurement._asdict().items()}
+        return known | self._measurement.to_dict()
 
     def __repr__(self) -> str:
         return (
@@ -190,7 +192,7 @@ def encoding_of(quantizer: Quantizer) -> Encoding:
     return quantizer._encoding
 
 
-def measurement_of(quantizer: Quantizer) -> Measurement:
+def measurement_of(quantizer: Quantizer) -> StoredRecall:
     return quantizer._measurement
 
 
@@ -223,7 +225,7 @@ def saved_form(quantizer: Quantizer) -> container.Saved:
         "metric": encoding.metric,
         "database": quantizer._database,
         "feature_names": quantizer.feature_names,
-        "measurement": {**measured._asdict(), "recall": measured.recall.to_dict()},
+        "measurement": measured.to_dict(),
     }
     arrays: dict[str, Array] = {}
     for side, each in zip(_SIDES, encoding[:2], strict=True):
@@ -259,23 +261,7 @@ def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Quantizer
         maps.append(VectorMap(normalize, scale=scale, weights=(constant, of_z, of_y), **parts))
     return Quantizer(
         Encoding(maps[0], maps[1], dtype, metric),
-        _checked_measurement(Measurement(**fields["measurement"])),
+        StoredRecall.from_dict(fields["measurement"]),
         None if database is None else f"{database!s:.40}",
         checked_names(fields["feature_names"], d),
-    )
-
-
-def _checked_measurement(saved: Any) -> Measurement:
-    shares = [checks.number(name, saved.recall[name]) for name in ("value", "low", "high", "delta")]
-    if not all(0 <= share <= 1 for share in shares):
-        raise ValueError(f"its recall has the figures {shares}")
-    evidence = checks.choice("evidence", saved.recall["evidence"], ("sampled", "verified"))
-    return Measurement(
-        Estimate(shares[0], shares[1], shares[2], shares[3], evidence),
-        checks.choice("input_metric", saved.input_metric, METRICS),
-        checks.count("n_neighbors", saved.n_neighbors),
-        None if saved.n_candidates is None else checks.count("n_candidates", saved.n_candidates),
-        checks.count("n_queries", saved.n_queries),
-        checks.flag("given_queries", saved.given_queries),
-        None if saved.min_recall is None else checks.fraction("min_recall", saved.min_recall),
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lowdim._core.arrays.rows import Array
 from lowdim._core.estimate import Estimate
 from lowdim._core.results import Result, size_text
-from lowdim._core.rows import Array
 from lowdim.quantizing.quantizer import Quantizer
 
 

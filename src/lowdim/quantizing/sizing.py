@@ -1,21 +1,20 @@
 """Choosing the options and the size of an encoding, on queries that will not measure it."""
 
-import math
 from functools import partial
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.databases import Database
-from lowdim._core.rows import Array
-from lowdim.auditing.recall_sample import RecallTarget
-from lowdim.compressing.tuning import TuningSet
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
+from lowdim.catalogs.databases import Database
 from lowdim.quantizing.encoding import Encoding
 from lowdim.quantizing.fitting import MapFitter, MapOptions
 from lowdim.quantizing.measuring import stored_recalls
+from lowdim.recall.sample import RecallTarget
+from lowdim.recall.tuning import TuningSet, least_size
 
 _RESOLUTION = 1.01  # Sizes are told apart to this factor; those of bits, to its fourth power.
-_STEP_UP = 1.02  # After a size has failed its measurement, the next is at least this much larger.
+STEP_UP = 1.02  # After a size has failed its measurement, the next is at least this much larger.
 _LEAST_GAIN = 0.002  # In recall, for which an option is changed.
 _LEAST_MISSES = 0.6  # Of the misses, a fitted rotation or better options leave at least this share.
 # The most values for each direction. More int8 values or bits than directions still round less.
@@ -105,10 +104,6 @@ class VectorSizes:
             size = self._bisect(dtype, target, low, size // step if size else high, step) or size
         return size
 
-    def after(self, size: int, target: RecallTarget) -> int:
-        """The least size to try after one that has failed. The steps grow with each attempt."""
-        return max(size + 1, math.ceil(size * _STEP_UP**target.attempt))
-
     def _in_pool(self, encoding: Encoding) -> Array:
         with progress.listening(None):
             return stored_recalls(encoding, self._tuning.truth, self._tuning.k, self._n_candidates)
@@ -116,21 +111,23 @@ class VectorSizes:
     def _bisect(
         self, dtype: str, target: RecallTarget, low: int, high: int, step: int
     ) -> int | None:
-        def is_likely(size: int) -> bool:
-            if self._is_hopeless(dtype, size, target):
-                return False
-            return any(target.is_likely(self.recalls(dtype, size, quick=q)) for q in (False, True))
+        """``low`` and ``high`` count steps of so many values."""
+
+        def is_likely(n_steps: int) -> bool:
+            return not self._is_hopeless(dtype, size := n_steps * step, target) and any(
+                target.is_likely(self.recalls(dtype, size, quick=each)) for each in (False, True)
+            )
+
+        def between(failed: int, passed: int) -> int:
+            return high if passed > high and failed * 1.3 > high else (failed + passed) // 2
 
         failed, passed, resolution = low - 1, high + 1, _RESOLUTION ** (4 if step > 1 else 1)
         for size in sorted(each // step for each in self.tried(dtype)):
             if failed < size < passed:
-                failed, passed = (failed, size) if is_likely(size * step) else (size, passed)
+                failed, passed = (failed, size) if is_likely(size) else (size, passed)
         with progress.stage(f"Trying sizes of {dtype}"):
-            while passed > failed + 1 and (passed > high or passed > failed * resolution):
-                size = max(failed + 1, (failed + passed) // 2)
-                size = high if passed > high and failed * 1.3 > high else size
-                failed, passed = (failed, size) if is_likely(size * step) else (size, passed)
-        return passed * step if passed <= high else None
+            size = least_size(is_likely, failed, passed, resolution, between)
+            return min(size, high) * step if size <= high or is_likely(high) else None
 
     def _is_hopeless(self, dtype: str, size: int, target: RecallTarget) -> bool:
         """Judged without fitting a rotation for bits, which is slow."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.databases import DATABASES, DTYPE_BITS, Database, checked_database
+from lowdim.catalogs.databases import DATABASES, DTYPE_BITS, Database, checked_database
 from lowdim.distances.metrics import check_metric
 
 DEFAULT_RECALL = 0.95

@@ -2,8 +2,8 @@
 
 from lowdim._core.results import size_text
 from lowdim.auditing import plot
-from lowdim.auditing.recall import share_text
 from lowdim.compressing.result import Compression, panels_of
+from lowdim.recall.estimates import share_text
 from lowdim.report import embedded, filled, verdict_of
 
 

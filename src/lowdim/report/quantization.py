@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.databases import DTYPE_BITS
 from lowdim.auditing import plot
-from lowdim.auditing.recall import share_text
+from lowdim.catalogs.databases import DTYPE_BITS
 from lowdim.quantizing.job import Outcome
 from lowdim.quantizing.quantizer import encoding_of, measurement_of
+from lowdim.recall.estimates import share_text
 from lowdim.report import embedded, filled
 
 STATEMENTS_COMMENT = "-- The query's parameter is a query that the map has transformed."

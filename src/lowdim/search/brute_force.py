@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import progress, threads
-from lowdim._core.blocks import batches, block_size
-from lowdim._core.rows import Array, Rows
-from lowdim._core.selections import RowFilter
+from lowdim._core.arrays.blocks import batches, block_size
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import progress, threads
 from lowdim.distances.points import Points
 from lowdim.distances.tiles import TILE, Tile, tile_pairs
 from lowdim.search.engine import Nearest, SearchOptions, evened

@@ -1,19 +1,14 @@
-"""The one place that chooses which engine searches which rows."""
+"""Chooses the engine that searches uncompressed rows."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial, reduce
-from itertools import chain
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.blocks import LARGE, block_size, block_slices
-from lowdim._core.growing import stable_parts
-from lowdim._core.rows import Array, Rows, is_sparse, require_finite
-from lowdim._core.sampling import evenly_spaced
-from lowdim._core.selections import RowFilter
-from lowdim.codes.graph import Graph
-from lowdim.codes.rows import WHOLE, CodedRows
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, require_finite
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import progress
 from lowdim.distances import metrics
 from lowdim.distances.copies import Copies, has_many_copies
 from lowdim.distances.principal import PrincipalAxes, sampled_axes
@@ -22,10 +17,8 @@ from lowdim.search import tree
 from lowdim.search.brute_force import BruteForce
 from lowdim.search.engine import Engine, Nearest, SearchOptions
 from lowdim.search.postings import InvertedIndex
-from lowdim.search.reranking import Reranking
-from lowdim.search.scan import ByteScan, CodeScan, head_directions
-from lowdim.search.searcher import Searcher, Shard, zero_shard
-from lowdim.search.walk import GraphWalk
+from lowdim.search.scan import ByteScan, head_directions
+from lowdim.search.searcher import Searcher, Shard, shards_of
 
 _AXES_QUERIES = 700  # Finding principal directions may cost as much as brute force for this many.
 _FEWEST_TO_ROTATE = 4096  # Among fewer rows, rotating a query costs more than it saves.
@@ -97,7 +90,7 @@ def index_shards(rows: Rows, first: int, metric: str, seed: int) -> list[Shard]:
         engine = AutoEngine(rows, metric, seed, copies)
     # Preparing for cosine marks the rows of zeros in a last column.
     zero = np.flatnonzero(~metrics.zero_rows(rows[:, -1:])) if metric == "cosine" else None
-    return _shards(engine, slice(first, first + rows.shape[0]), zero, copies)
+    return shards_of(engine, slice(first, first + rows.shape[0]), zero, copies)
 
 
 def one_off_searcher(X: Rows, metric: str, largest: float = 0.0) -> Searcher:
@@ -106,7 +99,7 @@ def one_off_searcher(X: Rows, metric: str, largest: float = 0.0) -> Searcher:
     zero = np.flatnonzero(metrics.zero_rows(X)) if metric == "cosine" else None
     prepare = partial(metrics.prepared, metric=metric)
     engine = InvertedIndex(prepare(X), metric, largest) if is_sparse(X) else ByteScan(X, metric)
-    shards = _shards(engine, slice(0, n), zero, copies)
+    shards = shards_of(engine, slice(0, n), zero, copies)
     searcher = Searcher(lambda: shards, n, metric, metrics.tie_for(metric))
     return searcher._replace(prepare=prepare) if is_sparse(X) else searcher
 
@@ -115,76 +108,6 @@ def nearest_among(X: Rows, Q: Rows, k: int, metric: str, limits: Array | None = 
     """Search rows once. ``limits`` is as in `SearchOptions`."""
     searcher = one_off_searcher(X, metric, require_finite(Q))
     return searcher.nearest(Q, k, options=SearchOptions(limits=limits))
-
-
-def codes_searcher(
-    coded: CodedRows,
-    graph: Graph | None = None,
-    *,
-    exact: bool = False,
-    built: dict[tuple[int, int, int], ByteScan] | None = None,
-) -> Searcher:
-    """Finds the rows that are nearest as they decode, or if ``exact``, the nearest originals.
-
-    The scan and the graph read a row's first code alone. If all rows have a second, that ranks
-    their results. If only some have, those are decoded and searched apart, and so are rows that are
-    not compressed. ``built`` keeps their engines for later, longer `CodedRows`.
-    """
-    metric, live, held = coded.encoder.metric, coded.live, []
-    built = {} if built is None else built
-    used: dict[tuple[int, int, int], ByteScan] = {}  # Those of `built` that are still needed.
-    reranked = coded.store is not None and coded.encoder.grade and not exact
-    apart = {} if exact or reranked else {g: each.rows for g, each in coded.refinements.items()}
-
-    def shards_apart(grade: int, rows: Array, keep: bool) -> Iterator[Shard]:
-        parts = [(grade, *part) for part in stable_parts(len(rows))]
-        if not keep:
-            blocks = block_slices(len(rows), coded.encoder.n_features, LARGE)
-            parts = [(grade, block.start, block.stop) for block in blocks]
-        for key in parts:
-            some = slice(*key[1:])
-            if (engine := built.get(key)) is None:
-                X = coded.whole.values[some] if grade == WHOLE else coded.decode(rows[some])
-                engine = ByteScan(X, metric)
-            if keep:
-                used[key] = engine
-            yield from _shards(engine, rows[some], engine.zero, None, live)
-
-    if coded.store is not None and coded.n_rows:
-        engine: Engine = CodeScan(coded.store) if graph is None else GraphWalk(coded, graph)
-        scanned = reduce(RowFilter.without, [coded.whole.rows, *apart.values()], live)
-        rest = scanned.without(coded.zero)
-        engine = Reranking(engine, coded) if reranked else engine
-        held += [Shard(engine, slice(0, coded.n_rows), rest), *zero_shard(coded.zero, scanned)]
-    held += shards_apart(WHOLE, coded.whole.rows, True)
-    # To hold many decoded rows would undo the compression, so then each search decodes them again.
-    if sum(map(len, apart.values())) <= block_size(coded.encoder.n_features, 2 * LARGE):
-        held += (shard for each in apart.items() for shard in shards_apart(*each, True))
-        apart = {}
-    built.clear()
-    built.update(used)
-
-    def shards() -> Iterable[Shard]:
-        if not apart:
-            return held
-        return chain(held, *(shards_apart(*each, False) for each in apart.items()))
-
-    tie = metrics.tie_for(metric) if exact or coded.store is None else 0.0
-    return Searcher(shards, coded.n_rows, metric, tie)
-
-
-def _shards(
-    engine: Engine,
-    numbers: slice | Array,
-    zero: Array | None,
-    copies: Copies | None,
-    live: RowFilter | None = None,
-) -> list[Shard]:
-    """A shard for the engine, and one for its rows of zeros, ``zero``, if there are any."""
-    size = numbers.stop - numbers.start if isinstance(numbers, slice) else len(numbers)
-    searched = RowFilter(size) if live is None else live.among(numbers)
-    shard = Shard(engine, numbers, searched if zero is None else searched.without(zero), copies)
-    return [shard] if zero is None else [shard, *zero_shard(shard.numbered(zero), live)]
 
 
 def _is_mostly_zeros(X: Array) -> bool:

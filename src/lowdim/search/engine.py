@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lowdim._core.rows import Array, Rows
-from lowdim._core.selections import RowFilter
-from lowdim.codes.efforts import Effort
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.selections import RowFilter
+from lowdim.graph.efforts import Effort
 
 NEIGHBOR = np.dtype([("value", np.float64), ("row", np.int64)])  # As kernels write one.
 NO_ROW = 2**63 - 1  # In place of a neighbour that is missing.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.rows import Array, Rows, is_sparse
-from lowdim._core.selections import RowFilter
-from lowdim._core.sparse import compact_columns, kernel_parts
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.arrays.sparse import compact_columns, kernel_parts
+from lowdim._core.running import threads
 from lowdim.distances.metrics import tie_for
 from lowdim.search.engine import NEIGHBOR, Nearest, SearchOptions
 from lowdim.search.radius import KernelArrays, Pairs, RadiusQuery

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 KernelArrays: TypeAlias = tuple[Array, float, int, Array, Array, Array]
 

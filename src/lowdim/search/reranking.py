@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lowdim._core.blocks import block_slices
-from lowdim._core.rows import Array
-from lowdim._core.selections import RowFilter
-from lowdim.codes.rows import CodedRows
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.selections import RowFilter
+from lowdim.coding.rows import CodedRows
 from lowdim.distances.pair_values import pair_values
 from lowdim.search.engine import Engine, Nearest, SearchOptions, in_order
 

@@ -10,17 +10,17 @@ from statistics import NormalDist
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.blocks import block_slices, row_blocks
-from lowdim._core.rows import Array, readable
-from lowdim._core.sampling import evenly_spaced
-from lowdim._core.selections import RowFilter
-from lowdim.codes.centering import Centering, centering_for
-from lowdim.codes.codec import LONGEST_HEAD, TAIL_SHARE, UNIT, Codec, Segment
-from lowdim.codes.levels import PLAIN_BITS
-from lowdim.codes.rotation import NO_REFLECTIONS, reflections_to
-from lowdim.codes.scalars import ZERO_ROW
-from lowdim.codes.store import BlockStore, CodeStore
+from lowdim._core.arrays.blocks import block_slices, row_blocks
+from lowdim._core.arrays.rows import Array, readable
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import threads
+from lowdim.coding.centering import Centering, centering_for
+from lowdim.coding.codec import LONGEST_HEAD, TAIL_SHARE, UNIT, Codec, Segment
+from lowdim.coding.levels import PLAIN_BITS
+from lowdim.coding.rotation import NO_REFLECTIONS, reflections_to
+from lowdim.coding.scalars import ZERO_ROW
+from lowdim.coding.store import BlockStore, CodeStore
 from lowdim.distances.metrics import METRICS, tie_for
 from lowdim.distances.principal import PrincipalAxes
 from lowdim.search.engine import NEIGHBOR, NO_ROW, Nearest, SearchOptions

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core import checks, progress
-from lowdim._core.blocks import LARGE, block_slices
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, packed
-from lowdim._core.selections import RowFilter, as_filter, as_filters
+from lowdim._core import checks
+from lowdim._core.arrays.blocks import LARGE, block_slices
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, packed
+from lowdim._core.arrays.selections import RowFilter, as_filter, as_filters
+from lowdim._core.running import progress
 from lowdim.distances import metrics
 from lowdim.distances.copies import Copies
 from lowdim.distances.exact import exact_squares
@@ -42,6 +43,20 @@ class Shard(NamedTuple):
         """The rows that could be among ``k`` results. Of equal rows, those are the first ``k``."""
         rows = self.searched if allowed is None else self.searched & allowed.among(self.numbers)
         return rows if self.copies is None else self.copies.needed(k, rows)
+
+
+def shards_of(
+    engine: Engine,
+    numbers: slice | Array,
+    zero: Array | None,
+    copies: Copies | None = None,
+    live: RowFilter | None = None,
+) -> list[Shard]:
+    """A shard for the engine, and one for its rows of zeros, ``zero``, if there are any."""
+    size = numbers.stop - numbers.start if isinstance(numbers, slice) else len(numbers)
+    searched = RowFilter(size) if live is None else live.among(numbers)
+    shard = Shard(engine, numbers, searched if zero is None else searched.without(zero), copies)
+    return [shard] if zero is None else [shard, *zero_shard(shard.numbered(zero), live)]
 
 
 def zero_shard(rows: Array, live: RowFilter | None = None) -> list[Shard]:

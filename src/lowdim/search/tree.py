@@ -19,10 +19,11 @@ import numpy as np
 from scipy import special
 
 from lowdim import _native
-from lowdim._core import progress, randomness, threads
-from lowdim._core.rows import Array, aligned_zeros, require_finite
-from lowdim._core.sampling import evenly_spaced
-from lowdim._core.selections import RowFilter
+from lowdim._core import randomness
+from lowdim._core.arrays.rows import Array, aligned_zeros, require_finite
+from lowdim._core.arrays.sampling import evenly_spaced
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import progress, threads
 from lowdim.distances.principal import PrincipalAxes, sampled_axes
 from lowdim.search.brute_force import PAIR_OVERHEAD, BruteForce
 from lowdim.search.engine import NEIGHBOR, Nearest, SearchOptions, in_order

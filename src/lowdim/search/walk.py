@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowdim._core import threads
-from lowdim._core.rows import Array, readable
-from lowdim._core.selections import RowFilter
-from lowdim.codes.graph import Graph
-from lowdim.codes.rows import CodedRows
+from lowdim._core.arrays.rows import Array, readable
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running import threads
+from lowdim.coding.rows import CodedRows
+from lowdim.graph.linking import Graph
 from lowdim.search.engine import NO_ROW, Nearest, SearchOptions
 from lowdim.search.scan import CodeScan, ForeignRowError
 
@@ -28,9 +28,8 @@ class GraphWalk:
     """
 
     def __init__(self, coded: CodedRows, graph: Graph) -> None:
-        assert coded.store is not None
         self._kernel, self._scan = graph.kernel(coded), CodeScan(coded.store)
-        self._centering, self._n_live = coded.store.codec.centering, coded.live.count
+        self._centering, self._n_live = coded.codec.centering, coded.live.count
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
         if (effort := options.effort) is None:

@@ -14,8 +14,8 @@ from dataclasses import replace
 from typing import Any
 
 from lowdim._core import checks
-from lowdim._core.frames import column_names
-from lowdim._core.rows import Rows, as_rows, is_sparse
+from lowdim._core.arrays.frames import column_names
+from lowdim._core.arrays.rows import Rows, as_rows, is_sparse
 from lowdim.auditing.scan import scan_work
 from lowdim.distances.points import Points
 from lowdim.projections import projection

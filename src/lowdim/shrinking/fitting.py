@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lowdim._core.rows import Array, Rows
-from lowdim._core.sparse import multiply
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.sparse import multiply
 from lowdim.distances.exact import exact_squares
 from lowdim.shrinking.lbfgs import Lbfgs
 from lowdim.shrinking.spaces import FeatureSpace

@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 
 class Lbfgs:

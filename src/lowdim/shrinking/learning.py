@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowdim._core.rows import Array
-from lowdim._core.sampling import uniform_subsets
-from lowdim._core.sparse import multiply
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import uniform_subsets
+from lowdim._core.arrays.sparse import multiply
 from lowdim.auditing.tally import RatioTally
 from lowdim.shrinking.fitting import (
     EMPTY_POOL,

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lowdim._core import randomness
-from lowdim._core.sparse import multiply
+from lowdim._core.arrays.sparse import multiply
 from lowdim.auditing.tally import RatioTally
 from lowdim.distances.points import Points
 from lowdim.projections import projection

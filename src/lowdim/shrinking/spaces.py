@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.blocks import row_blocks
-from lowdim._core.rows import Array, Rows, packed
-from lowdim._core.sparse import multiply
+from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.rows import Array, Rows, packed
+from lowdim._core.arrays.sparse import multiply
+from lowdim._core.running import progress
 from lowdim.distances.principal import leading_eigenpairs, principal_directions
 from lowdim.projections import projection
 from lowdim.projections.fitted import FittedProjection

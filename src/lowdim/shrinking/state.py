@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowdim._core import distortion, progress, randomness
-from lowdim._core.rows import Array, Rows, is_sparse
+from lowdim._core import distortion, randomness
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
+from lowdim._core.running import progress
 from lowdim.auditing.checking import AuditSettings
 from lowdim.auditing.result import Audit
 from lowdim.auditing.scan import PairScan, scan_work

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 OVERFLOW = "a counter would pass ±2**63, beyond which counts are not exact; scale the weights down"
 _SMALLEST = 2.0**-40

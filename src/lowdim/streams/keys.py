@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import threads
-from lowdim._core.blocks import block_size, block_slices
-from lowdim._core.rows import Array, packed
+from lowdim._core.arrays.blocks import block_size, block_slices
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.running import threads
 
 _VALUES_A_KEY = 8  # What a key counts as in a block, with its hash, its weight and their copies.
 

@@ -15,11 +15,13 @@ from typing import Any, Self
 import numpy as np
 
 from lowdim import _native
-from lowdim._core import checks, container, randomness, threads
-from lowdim._core.dtypes import in_numpy_types
+from lowdim._core import checks, randomness
+from lowdim._core.arrays.dtypes import in_numpy_types
+from lowdim._core.arrays.pairing import computed_together
+from lowdim._core.arrays.rows import Array
 from lowdim._core.estimate import Estimate
-from lowdim._core.pairing import computed_together
-from lowdim._core.rows import Array
+from lowdim._core.running import threads
+from lowdim._core.storage import container
 from lowdim.streams import fixed
 from lowdim.streams.estimates import eps_for, shape_for
 from lowdim.streams.keys import KeyBuffer, KeyHasher, is_one_key

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lowdim._core import checks, randomness
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.theory import _ranges, tails
 from lowdim.theory._ranges import Values
 

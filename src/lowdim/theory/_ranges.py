@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowdim._core import checks
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 Values: TypeAlias = Any  # A NumPy scalar for scalar arguments, else an array.
 

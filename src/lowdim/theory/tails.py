@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 
 
 def gamma_outside(shape: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:

@@ -18,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from lowdim._core import machine, progress, threads
+from lowdim._core.arrays.rows import Array
 from lowdim._core.errors import import_extra
-from lowdim._core.rows import Array
-from lowdim._core.workers import limited
+from lowdim._core.running import machine, progress, threads
+from lowdim._core.running.workers import limited
 from lowdim.formats.source import Source
 
 _PROCESS_BYTES = 2**30  # The memory that a local worker, or the command itself, is planned to take.

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.columnar import parquet
 from lowdim.formats.columnar.table import ColumnarTable, write_tables
 from lowdim.formats.delimited.table import DelimitedTable

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.files.plumbing.copying import reading_and_writing
 from lowdim.formats import extension
 from lowdim.formats.json.table import JsonLinesTable

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lowdim import formats
-from lowdim._core import progress
-from lowdim._core.atomic import PathLike, flush
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import PathLike, flush
 from lowdim.files.plumbing import copying
 from lowdim.files.plumbing.copying_json import copy_json
 from lowdim.files.plumbing.workspace import Workspace

@@ -7,9 +7,9 @@ from typing import IO
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, packed
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.running import progress
 from lowdim.formats.binary.npy import NpySource
 from lowdim.formats.source import Source
 

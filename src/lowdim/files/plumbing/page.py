@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Concatenate, ParamSpec
 
 from lowdim import report
-from lowdim._core import invocation
-from lowdim._core.atomic import PathLike
+from lowdim._core.storage.atomic import PathLike
+from lowdim.files.plumbing import invocation
 from lowdim.files.plumbing.workspace import Workspace
 
 P = ParamSpec("P")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.atomic import replacing
-from lowdim._core.rows import Array, most_entries, n_bytes, require_finite
+from lowdim._core.arrays.rows import Array, most_entries, n_bytes, require_finite
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import replacing
 from lowdim.auditing.checking import AuditSettings, RowSample
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points

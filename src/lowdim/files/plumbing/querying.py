@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from lowdim._core.atomic import PathLike
-from lowdim._core.frames import by_name
+from lowdim._core.arrays.frames import by_name
+from lowdim._core.storage.atomic import PathLike
 from lowdim.files.plumbing import passes
 from lowdim.files.plumbing.workspace import Workspace
 from lowdim.formats.options import Reading

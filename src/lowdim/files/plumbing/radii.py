@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from lowdim._core.frames import is_called_id
-from lowdim._core.rows import Array
+from lowdim._core.arrays.frames import is_called_id
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.columns.passthrough import as_text, is_text
 from lowdim.formats.source import Source
 from lowdim.neighbors.dropping import Deduplication, DeduplicationAgainst

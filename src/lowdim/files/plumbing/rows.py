@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lowdim._core.rows import Rows
-from lowdim._core.sources import DerivedSource, RowSource, regrouped
+from lowdim._core.arrays.rows import Rows
+from lowdim._core.arrays.sources import DerivedSource, RowSource, regrouped
 from lowdim.codes.columns import Columns
 from lowdim.files.plumbing import cluster
 from lowdim.files.plumbing.passes import NO_ROWS

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lowdim import formats
-from lowdim._core import progress
-from lowdim._core.atomic import PathLike
-from lowdim._core.databases import DATABASES
+from lowdim._core.running import progress
+from lowdim._core.storage.atomic import PathLike
+from lowdim.catalogs.databases import DATABASES
 from lowdim.files.plumbing import cluster, passes
 from lowdim.files.plumbing.workspace import Workspace
 from lowdim.files.plumbing.writing import write_vectors

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from lowdim import formats
-from lowdim._core.atomic import PathLike
-from lowdim._core.blocks import block_slices
-from lowdim._core.frames import is_called_id
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.frames import is_called_id
+from lowdim._core.arrays.rows import Array
+from lowdim._core.storage.atomic import PathLike
 from lowdim.files.plumbing.workspace import Workspace
 from lowdim.formats.columns.choosing import id_name
 from lowdim.formats.source import Block, Source, Target

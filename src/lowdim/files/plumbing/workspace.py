@@ -12,8 +12,8 @@ from typing import Any
 
 from lowdim import formats
 from lowdim._core import checks
-from lowdim._core.atomic import PathLike, Replacements, require_replaceable
 from lowdim._core.results import size_text
+from lowdim._core.storage.atomic import PathLike, Replacements, require_replaceable
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Source, Target
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from lowdim import formats
-from lowdim._core.blocks import block_size
-from lowdim._core.rows import Array
+from lowdim._core.arrays.blocks import block_size
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.source import Block, Source, Target
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lowdim._core.arrays.rows import Array, Rows, as_rows
 from lowdim._core.errors import import_extra
-from lowdim._core.rows import Array, Rows, as_rows
 from lowdim.formats.binary import named_arrays, npy
 from lowdim.formats.binary.hdf5_output import GROUND_TRUTH, write
 from lowdim.formats.binary.named_arrays import UnreadableArray, choose_array, kept_table

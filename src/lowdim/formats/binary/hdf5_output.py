@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from lowdim._core.blocks import row_blocks
+from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.rows import Array
 from lowdim._core.errors import import_extra
-from lowdim._core.rows import Array
 from lowdim.formats.columns.passthrough import as_named_arrays
 from lowdim.formats.source import Block, Target
 

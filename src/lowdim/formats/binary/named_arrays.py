@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.names import FEATURE, ID_NAME, MEASURE, ONE_VECTOR, TALLY
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source, listed

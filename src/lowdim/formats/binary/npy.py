@@ -8,9 +8,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from lowdim._core.npy_header import require_short_header
-from lowdim._core.rows import Array, packed
-from lowdim._core.sources import regrouped
+from lowdim._core.arrays.rows import Array, packed
+from lowdim._core.arrays.sources import regrouped
+from lowdim._core.storage.npy_header import require_short_header
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source, Target
 

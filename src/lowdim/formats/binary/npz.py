@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from lowdim._core.blocks import batches, block_size
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, as_rows_or_vector, stacked
+from lowdim._core.arrays.blocks import batches, block_size
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, as_rows_or_vector, stacked
 from lowdim.formats.binary import named_arrays, npy
 from lowdim.formats.binary.named_arrays import UnreadableArray, choose_array, kept_table
 from lowdim.formats.options import Reading

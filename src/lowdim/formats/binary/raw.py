@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lowdim._core.rows import packed
+from lowdim._core.arrays.rows import packed
 from lowdim.formats.binary import npy
 from lowdim.formats.options import Reading
 from lowdim.formats.registry import FORMATS

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from lowdim._core.rows import Array, packed
+from lowdim._core.arrays.rows import Array, packed
 from lowdim.formats.binary import named_arrays, npy
 from lowdim.formats.binary.named_arrays import UnreadableArray, choose_array, kept_table
 from lowdim.formats.options import Reading

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from lowdim._core.blocks import batches, block_size
+from lowdim._core.arrays.blocks import batches, block_size
 from lowdim.formats.columnar.table import MOST_BATCH_ROWS, ColumnarTable, as_table, write_tables
 from lowdim.formats.source import Block, Target
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lowdim._core.blocks import block_size
+from lowdim._core.arrays.blocks import block_size
 from lowdim.formats.columnar.table import MOST_BATCH_ROWS, ColumnarTable, as_table, write_tables
 from lowdim.formats.source import Block, Target
 from lowdim.formats.text.cells import is_list

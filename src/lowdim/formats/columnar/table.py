@@ -10,8 +10,8 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from lowdim._core.frames import id_names
-from lowdim._core.rows import packed
+from lowdim._core.arrays.frames import id_names
+from lowdim._core.arrays.rows import packed
 from lowdim.formats.chunks import byte_chunks
 from lowdim.formats.columnar.folders import files_in
 from lowdim.formats.columns.table import Table, TableChunk

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from lowdim._core.frames import id_names
+from lowdim._core.arrays.frames import id_names
 from lowdim.formats import names as called
 from lowdim.formats.columns.describing import ColumnProfile, describe
 from lowdim.formats.columns.lookalikes import LONG_VECTOR

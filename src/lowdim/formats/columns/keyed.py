@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.columns.choosing import select
 from lowdim.formats.columns.passthrough import JSON_MARK, as_text, is_text
 from lowdim.formats.columns.table import Table, TableChunk

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.blocks import block_slices
-from lowdim._core.rows import Array, Rows
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array, Rows
 from lowdim.formats.source import Block, Target, unused_name
 from lowdim.formats.spool import ColumnSpool
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lowdim._core.dtypes import float_type
-from lowdim._core.rows import Array, Rows, stacked
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, Rows, stacked
 from lowdim.formats.columns.choosing import choose, nested_vector, require_vector_cells
 from lowdim.formats.columns.describing import is_fraction
 from lowdim.formats.columns.nested import unnested

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.databases import DATABASES
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
+from lowdim.catalogs.databases import DATABASES
 from lowdim.formats.columns.passthrough import as_text
 from lowdim.formats.databases.table import column_names, has_control_characters, quoted
 from lowdim.formats.options import Reading

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.databases import DATABASES
 from lowdim._core.errors import import_extra
+from lowdim.catalogs.databases import DATABASES
 from lowdim.formats.columns.passthrough import as_text
 from lowdim.formats.databases.table import VectorTable, column_names, quoted
 from lowdim.formats.options import Reading

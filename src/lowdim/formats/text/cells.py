@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.columns.passthrough import is_text
 from lowdim.formats.source import SKIP_ADVICE
 

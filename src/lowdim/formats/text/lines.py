@@ -10,7 +10,7 @@ from io import BufferedReader
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.formats.chunks import CHUNK_BYTES
 from lowdim.formats.text.compression import decompressed
 from lowdim.formats.text.decoding import LONGEST_LINE, marked_encoding, require_encoding

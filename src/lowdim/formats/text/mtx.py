@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from lowdim._core.rows import Array, Rows, as_rows
+from lowdim._core.arrays.rows import Array, Rows, as_rows
 from lowdim.formats.chunks import line_chunks
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Source, require_plausible_rows

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lowdim._core import randomness
-from lowdim._core.blocks import LARGE, block_size
-from lowdim._core.rows import Array
-from lowdim._core.sampling import uniform_subsets
+from lowdim._core.arrays.blocks import LARGE, block_size
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import uniform_subsets
 from lowdim.distances.points import Points
 from lowdim.distances.principal import PrincipalAxes, sampled_axes
 from lowdim.neighbors.stacked import StackedRows
@@ -23,6 +23,7 @@ from lowdim.search.radius import Pairs, RadiusQuery
 
 BYTE_COST = 0.55  # The cost of one multiply-add in the scan of rows rounded to bytes.
 STUDY_SHARE = 0.05  # The share of a search's cost that may be spent on looking for a cheaper one.
+_OPEN_PAIR_COST = 1800  # Of listing a pair for its exact distance.
 _SAMPLE_PAIRS, _SAMPLE_ROWS = 4000, 2048
 
 
@@ -72,6 +73,18 @@ class PairSample:
     def n_candidates(self, chances: Array) -> float:
         """How many of all pairs would be checked, given each sampled pair's chance of that."""
         return self.n_pairs * float(np.mean(chances * ~(self._within & self.capped)))
+
+    def tiles_cost(self) -> float:
+        """The cost of brute force, with exact distances for the pairs that float32 leaves open.
+
+        Its error grows with the rows' distance from their mean, so those are many in tight clusters
+        that lie far apart.
+        """
+        tile = self._points.tile(slice(0, 1), slice(0, 1))
+        with np.errstate(all="ignore"):
+            squares = (self.distances / self.radius) ** 2
+            n_open = self.n_candidates(squares <= 1 + tile.slack * np.mean(squares))
+        return self.n_pairs * self.tile_cost + n_open * (_OPEN_PAIR_COST + 4 * self.entries)
 
     @cached_property
     def axes(self) -> PrincipalAxes | None:

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lowdim._core.blocks import block_size
-from lowdim._core.rows import Array, Rows
-from lowdim.codes.centering import Centering, centering_for
+from lowdim._core.arrays.blocks import block_size
+from lowdim._core.arrays.rows import Array, Rows
+from lowdim.coding.centering import Centering, centering_for
 from lowdim.distances import metrics
 from lowdim.neighbors.finders.base import STUDY_SHARE, Offer, PairFinder, PairSample
 from lowdim.neighbors.finders.scan import scan_with_cost
-from lowdim.neighbors.signatures import Bands, Signer, candidates, cheapest_bands
 from lowdim.projections import projection
 from lowdim.projections.base import project_rows
 from lowdim.search.radius import Pairs, RadiusQuery, gathered
+from lowdim.search.signatures import Bands, Signer, candidates, cheapest_bands
 
 _LARGEST_NORMAL = 8.6  # The largest Gaussian value that the generator can give.
 _SHORT_SHARES = (0, 1e-4, 1e-3, 1e-2, 0.1)  # Shares of the rows to try scanning, not hashing.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowdim._core.rows import Array
+from lowdim._core.arrays.rows import Array
 from lowdim.neighbors.finders.base import Offer, PairFinder, PairSample
 from lowdim.neighbors.grid import GridLSH, pairs_among, shape_for
 from lowdim.search import tree
@@ -34,7 +34,7 @@ class TileJoin(_InMemoryJoin):
 
     @classmethod
     def offer(cls, sample: PairSample, recall: float, to_beat: float) -> Offer | None:
-        return Offer(sample.n_pairs * sample.tile_cost, cls(sample)) if _can_list(sample) else None
+        return Offer(sample.tiles_cost(), cls(sample)) if _can_list(sample) else None
 
     def _all_pairs(self, order: Array) -> Iterator[Pairs]:
         return BruteForce(self.rows.prepared(order)).pairs_within(self.radius)

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lowdim._core import progress
-from lowdim._core.blocks import LARGE, batches, block_size
-from lowdim._core.rows import Array
-from lowdim.codes.codec import TAIL_SHARE, UNIT
+from lowdim._core.arrays.blocks import LARGE, batches, block_size
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
+from lowdim.coding.codec import TAIL_SHARE, UNIT
 from lowdim.distances import metrics
 from lowdim.neighbors.finders.base import BYTE_COST, Offer, PairFinder, PairSample
 from lowdim.search.brute_force import PAIR_OVERHEAD

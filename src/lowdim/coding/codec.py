@@ -1,0 +1,288 @@
+"""Rows to codes and back.
+
+A code is the trellis-coded direction y of a row, with a scale that gives y the row's true length.
+So the error of a decoded row is nearly at right angles to the row, in a random direction, and
+hardly shows in its product with any query. This is after RaBitQ (Gao and Long, 2024) and EDEN
+(Vargaftik and others, 2022), which scale y a little more, to make that product unbiased.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim import _native
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import threads
+from lowdim.coding import scalars
+from lowdim.coding.cells import CellCentres
+from lowdim.coding.centering import LONGEST, Centering
+from lowdim.coding.levels import PLAIN_BITS, QUANTISERS, default_levels, nearest_levels
+from lowdim.coding.rotation import NO_REFLECTIONS, PackedMatrix, Reflections, Rotation
+
+UNIT = _native.CODE_SHAPE[0]  # Coordinates that share a word of each bit plane.
+SCALAR_BYTES = 4  # For the word of scalars; an offset takes as many again.
+# The scan's head holds all but this share of the variance, if it then is at most that share of all.
+TAIL_SHARE, LONGEST_HEAD = 0.04, 0.88
+_HEADER_BYTES = 700  # About what a codec takes in a file beside its centre and its reflections.
+_SUM_ROUNDING = 2.0**-17  # Of the encoder's float32 sums over a unit, in a squared error.
+
+
+class Segment(NamedTuple):
+    """A run of rotated coordinates that have one width and one scale."""
+
+    size: int
+    bits: int
+    scale: float  # Of one step between the bytes that are its levels.
+
+    @property
+    def n_bytes(self) -> int:
+        return self.bits * -(-self.size // 8)
+
+
+class Encoded(NamedTuple):
+    """Codes, one a row."""
+
+    words: Array
+    scalars: Array
+    # The lengths of the decoded rows from the centre, and of their parts after the head. They
+    # follow from the other two.
+    lengths: Array
+    rests: Array
+    offsets: Array | None
+    # With cells: each row's own, and its squared length with that centre, which follows from it.
+    cells: Array | None = None
+    squares: Array | None = None
+
+    def derived(self) -> list[Array]:
+        """The numbers that a search needs, and that a record does not hold."""
+        return [self.lengths, self.rests] + ([] if self.squares is None else [self.squares])
+
+    def take(self, rows: Array | slice) -> "Encoded":
+        return Encoded._make(None if each is None else each[rows] for each in self)
+
+    def errors(self) -> Array:
+        """Bounds on the distances between the rows and their decoded values."""
+        return np.asarray(scalars.errors_of(self.scalars) * self.lengths.astype(np.float64))
+
+
+def concatenated(parts: Sequence[Encoded]) -> Encoded:
+    return Encoded._make(
+        None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True)
+    )
+
+
+class Codec:
+    """Everything that codes share. The segments before ``len(reflections.heads)`` are principal."""
+
+    def __init__(
+        self,
+        centering: Centering,
+        segments: Sequence[Segment],
+        seed: int,
+        reflections: Reflections = NO_REFLECTIONS,
+        levels: Array | None = None,
+        cells: CellCentres | None = None,
+    ) -> None:
+        self.centering, self.segments, self.seed = centering, tuple(segments), seed
+        self.reflections, self.cells = reflections, cells
+        self.levels = default_levels() if levels is None else levels
+        self.n_features = d = len(centering.centre)
+        self.n_kept = sum(segment.size for segment in segments)
+        self.n_words = sum(s.bits * -(-s.size // UNIT) for s in segments)
+        self.n_bytes = sum(s.n_bytes for s in segments) + SCALAR_BYTES * (1 + centering.has_axis)
+        self.shared_bytes = _HEADER_BYTES + reflections.tails.size + 4 * d
+        if cells is not None:
+            self.n_bytes += 1
+            self.shared_bytes += cells.n_bytes
+        shapes = np.array([(s.size, s.bits) for s in segments], np.int64)
+        scales, k = np.array([s.scale for s in segments], np.float32), len(reflections.heads)
+        self._plain, self.rotation = segments[0].bits == PLAIN_BITS, None
+        if self._plain:
+            # Plain bytes are never saved. If they have principal directions, those are the head.
+            self.layout = (shapes, scales, self.levels, -(-(k or d) // UNIT))
+            self.rotation = Rotation(d, d, [k, d - k], reflections, seed) if k else None
+        else:
+            self.layout = (shapes, scales, self.levels, self._head_units())
+            runs = shapes[np.cumsum(shapes[:, 0]) <= k, 0].tolist() + [d - k] * (self.n_kept > k)
+            self.rotation = Rotation(d, self.n_kept, runs, reflections, seed)
+        # Rounding a direction to float32, and rotating it.
+        self.rounding = 2.0**-23 + (self.rotation.error if self.rotation else 0)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Codec, (
+            self.centering,
+            self.segments,
+            self.seed,
+            self.reflections,
+            self.levels,
+            self.cells,
+        )
+
+    def rotated(self, directions: Array) -> Array:
+        """The kept coordinates of float32 directions, which may be used up."""
+        return self.rotation.forward(directions) if self.rotation else directions
+
+    def for_kernel(self, directions: Array) -> Array:
+        """`rotated` directions of queries, each followed by its products with any centres."""
+        if self.cells is None:
+            return self.rotated(directions)
+        products = self.cells.matrix.times(directions)
+        return np.hstack([self.rotated(directions), products])
+
+    @cached_property
+    def query_matrix(self) -> PackedMatrix:
+        """`for_kernel` as one matrix."""
+        assert self.rotation is not None
+        if self.cells is None:
+            return self.rotation.matrix
+        return PackedMatrix(np.hstack([self.rotation.whole(), self.cells.values.T]))
+
+    @cached_property
+    def rotated_centres(self) -> Array:
+        assert self.cells is not None
+        return np.ascontiguousarray(self.rotated(self.cells.values.copy()))
+
+    def encode(self, X: Array, name: str = "X", first_row: int = 0) -> tuple[Encoded, Array]:
+        """The codes of dense rows, and whether each row was in range. Others become the centre."""
+        rows, cells = self.centering.split(X, name, first_row), None
+        if self.cells is not None:
+            rows, cells = self.cells.differences(rows)
+        in_range, n = rows.in_range(), len(X)
+        words, sums = np.empty((n, self.n_words), np.uint32), np.empty((n, 3))
+        coordinates = self.rotated(rows.directions)
+        _native.encode(self.layout, coordinates, *self._tables, words, sums, threads.count())
+        kept, along, size = np.sqrt(sums[:, 0]), sums[:, 1], np.sqrt(sums[:, 2])
+        lengths = np.where(in_range & (size > 0), rows.lengths, 0)
+        size[size == 0] = 1
+        word = scalars.scale_field(lengths / size)
+
+        # Errors of the unit direction. The scale's rounding adds at most 2**-13 of the length.
+        coded = np.sqrt(
+            np.maximum(kept**2 - 2 * along / size + 1, 0) + _SUM_ROUNDING * (not self._plain)
+        )
+        dropped = np.zeros(n)
+        if self.n_kept < self.n_features:
+            dropped = np.sqrt(np.maximum(1 - np.maximum(kept - self.rounding, 0) ** 2, 0))
+        errors = (np.hypot(coded + self.rounding, dropped) + 2.0**-13) * (1 + 2.0**-12)
+        word |= scalars.error_fields(errors, dropped) | scalars.ZERO_ROW * rows.zero
+        offsets = None if rows.offsets is None else np.where(in_range, rows.offsets, 0).astype("f4")
+        return self.completed(words, word, offsets, cells), in_range
+
+    def completed(
+        self, words: Array, word: Array, offsets: Array | None, cells: Array | None
+    ) -> Encoded:
+        """Codes with their lengths, from what is saved of them."""
+        n, scales = len(words), scalars.scales_of(word)
+        squares, values = (
+            np.empty((n, 2)),
+            np.empty((n, self.n_kept * bool(self.cells)), np.float32),
+        )
+        _native.decode(self.layout, words, values, squares, threads.count())
+        lengths, rests = (scales * np.sqrt(squares.T)).astype(np.float32)
+        if self.cells is None:
+            return Encoded(words, word, lengths, rests, offsets)
+        products = np.einsum("ij,ij->i", values, self.rotated_centres[cells], dtype=np.float64)
+        totals = self.cells.squares[cells] + 2 * scales * products + np.square(lengths, dtype=float)
+        return Encoded(
+            words, word, lengths, rests, offsets, cells, totals.clip(0, 2.0**120).astype("f4")
+        )
+
+    def decode(self, codes: Encoded) -> Array:
+        """The rows that codes stand for, as float64 in the centering's unit."""
+        assert self.rotation is not None
+        n = len(codes.words)
+        coordinates = np.empty((n, self.n_kept), np.float32)
+        _native.decode(self.layout, codes.words, coordinates, np.empty((n, 2)), threads.count())
+        scales = scalars.scales_of(codes.scalars).astype(np.float64)[:, np.newaxis]
+        rows = self.rotation.backward(coordinates) * scales
+        if self.cells is not None:
+            rows += self.cells.values[codes.cells]
+        rows = self.centering.joined(rows, codes.offsets)
+        rows[codes.scalars >= scalars.ZERO_ROW] = 0
+        return rows
+
+    def within_errors(self, codes: Encoded, X: Array) -> Array:
+        """Whether each row is as near to its decoded code as the code's bound on its error says."""
+        with np.errstate(all="ignore"):
+            gaps = np.linalg.norm(self.centering.scaled(X) - self.decode(codes), axis=1)
+        # Decoding adds the centre, which rounds in proportion to it and not to the row's length.
+        rounding = 2.0**-40 + 2.0**-51 * np.linalg.norm(self.centering.centre)
+        rounding += 0 if codes.offsets is None else 2.0**-22 * np.abs(codes.offsets)
+        rounding += 0 if self.cells is None else 2.0**-20 * self.cells.longest
+        return np.asarray(gaps <= codes.errors() + self.rounding * codes.lengths + rounding)
+
+    def to_records(self, codes: Encoded) -> Array:
+        """Codes as rows of bytes, which docs/saved-files.md defines."""
+        numbers = [codes.scalars] if codes.offsets is None else [codes.scalars, codes.offsets]
+        tails = [np.ascontiguousarray(each).view(np.uint8).reshape(-1, 4) for each in numbers]
+        tails += [] if codes.cells is None else [codes.cells[:, np.newaxis]]
+        return np.hstack([codes.words.view(np.uint8).compress(self._used_bytes, axis=1), *tails])
+
+    def from_records(self, records: Array) -> Encoded:
+        """The inverse of `to_records`, for bytes that may be damaged."""
+        end = self.word_places[self.n_words]
+        words = np.zeros((len(records), 4 * self.n_words), np.uint8)
+        used = self._used_bytes
+        whole = len(used) if used.all() else int(used.argmin())  # Most bytes are a plain copy.
+        words[:, :whole], words[:, whole:][:, used[whole:]] = (
+            records[:, :whole],
+            records[:, whole:end],
+        )
+        numbers = records[:, end : self.word_places[-1] + 4].copy().view(np.uint32).T.copy()
+        cells = None if self.cells is None else records[:, -1].clip(max=len(self.cells.steps) - 1)
+        offsets = numbers[1].view(np.float32) if self.centering.has_axis else None
+        codes = self.completed(words.view(np.uint32), numbers[0], offsets, cells)
+        sizes = codes.lengths if offsets is None else np.maximum(codes.lengths, np.abs(offsets))
+        if not (sizes <= 2 * LONGEST).all():
+            raise ValueError("the codes are damaged: the length of one is out of range")
+        return codes
+
+    @cached_property
+    def word_places(self) -> Array:
+        """Where in a record each word starts, then its scalars, and then any offset."""
+        sizes = self._used_bytes.reshape(-1, 4).sum(axis=1).tolist()
+        return np.cumsum([0, *sizes, *[4] * self.centering.has_axis]).astype(np.int32)
+
+    @cached_property
+    def _used_bytes(self) -> Array:
+        """Flags for the bytes of a code's words that hold coordinates."""
+        sizes = [
+            min(UNIT, segment.size - first)
+            for segment in self.segments
+            for first in range(0, segment.size, UNIT)
+            for _ in range(segment.bits)
+        ]
+        return (8 * np.arange(4) < np.array(sizes)[:, np.newaxis]).ravel()
+
+    def _head_units(self) -> int:
+        variances = [
+            min(UNIT, s.size - first) * (s.scale * QUANTISERS[s.bits].spread) ** 2
+            for s in self.segments
+            for first in range(0, s.size, UNIT)
+        ]
+        count = 1 + int(np.searchsorted(np.cumsum(variances), (1 - TAIL_SHARE) * sum(variances)))
+        return count if count <= LONGEST_HEAD * len(variances) else len(variances)
+
+    @cached_property
+    def error_shares(self) -> Array:
+        """Each coordinate's expected share of a row's squared error, for each segment."""
+        each = np.array(
+            [
+                (s.scale * QUANTISERS[s.bits].spread) ** 2 * QUANTISERS[s.bits].error
+                for s in self.segments
+            ]
+        )
+        return np.asarray(each / (each @ self.layout[0][:, 0]), np.float32)
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        widths = [segment.bits for segment in self.segments]
+        spreads = [1 if bits == PLAIN_BITS else QUANTISERS[bits].spread for bits in widths]
+        return np.array(spreads, np.float32), nearest_levels(self.levels, set(widths))
+
+
+def segment_for(size: int, bits: int, variance: float) -> Segment:
+    """A segment for coordinates of this variance, among directions of length 1."""
+    return Segment(size, bits, float(np.float32(variance**0.5 / QUANTISERS[bits].spread)))

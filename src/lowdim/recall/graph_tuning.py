@@ -1,0 +1,116 @@
+"""Measures how much effort the walks of a graph need for each recall."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lowdim._core.arrays.rows import Array
+from lowdim._core.running import progress
+from lowdim.coding.rows import CodedRows
+from lowdim.graph.efforts import Effort, Efforts, n_to_find
+from lowdim.graph.linking import Graph
+from lowdim.recall.estimates import lower_bound, without_own
+from lowdim.recall.ground_truth import GroundTruth
+from lowdim.recall.sample import RecallTarget
+from lowdim.search.among_codes import CodeShards
+from lowdim.search.engine import SearchOptions
+from lowdim.search.walk import VISIT_COST
+
+# Of the neighbours that a target allows to be missed, the share that the codes may miss. The walk
+# has the rest. Bytes are cheap beside the edges, and effort is not.
+CODES_SHARE = 0.6
+MORE_NEIGHBORS = 4  # The table goes up to this many times the usual number.
+_WALK_LOSS = 0.25  # With no target, the walk may add this share to what the codes miss,
+_LEAST_LOSS = 0.004  # or so much recall.
+_LEAST_MARGIN, _MOST_MARGIN = 2.0**-10, 8.0
+_N_BISECTIONS = 5
+_TABLE_QUERIES = 800
+_TABLE_GROWTH = 1.4  # Of the visits, from one margin of the table to the next.
+_TABLE_REACH = 4  # The table ends at about this many times the usual visits.
+
+
+class GraphTuner:
+    """Walks a graph for the tuning queries, whose ``truth`` it has."""
+
+    def __init__(self, coded: CodedRows, graph: Graph, truth: GroundTruth, k: int) -> None:
+        self._graph, self._truth, self._k = graph, truth, k
+        self._searcher = CodeShards(coded, graph).searcher()
+        self._most_visits = coded.n_rows / VISIT_COST
+
+    def graph_for(self, target: RecallTarget | None) -> Graph | None:
+        """With the least effort that is likely to meet a target; or None, if none beats a scan."""
+        with progress.stage("Trying efforts"):
+            usual = self._least_effort(target.is_likely if target else self._nearly_the_scan())
+            return usual and replace(self._graph, efforts=Efforts(usual, [], [], [], [], []))
+
+    def _nearly_the_scan(self) -> Callable[[Array], bool]:
+        queries = self._truth.queries
+        found = self._searcher.nearest(queries.vectors, queries.depth(self._k)).rows
+        misses = 1 - self._truth.recalls(found, self._k).mean()
+        least = 1 - misses - max(_WALK_LOSS * misses, _LEAST_LOSS)
+        return lambda recalls: bool(recalls.mean() >= least)
+
+    def _least_effort(self, suffices: Callable[[Array], bool]) -> Effort | None:
+        low, high, margin, best, n_bisected = 0.0, math.inf, _LEAST_MARGIN, None, 0
+        while n_bisected <= _N_BISECTIONS and margin <= _MOST_MARGIN and high > _LEAST_MARGIN:
+            found, visits = self._walk(self._truth, margin, self._k)
+            if visits > self._most_visits:
+                high = margin
+            elif suffices(self._truth.hits(found, self._k).mean(axis=1)):
+                high, best = margin, Effort(margin, self._k, visits)
+            else:
+                low = margin
+            n_bisected += high < math.inf
+            margin = (low + high) / 2 if n_bisected else margin * (4 if margin < 1 / 16 else 1.5)
+        return best
+
+    def with_table(self) -> Graph:
+        """The graph, which has its usual effort, with the recalls of others."""
+        assert self._graph.efforts is not None
+        truth, k, usual = (
+            self._truth.part(slice(_TABLE_QUERIES)),
+            self._k,
+            self._graph.efforts.usual,
+        )
+        ks = sorted({1, k, min(MORE_NEIGHBORS * k, truth.rows.shape[1])})
+        table = Efforts(usual, [], [], ks, [[] for _ in ks], [[] for _ in ks])
+        counts = {n_to_find(each, k, reranked) for each in ks for reranked in (False, True)}
+        most, found = min(self._most_visits, _TABLE_REACH * usual.n_visits + 1000), {}
+        margin, step = usual.margin / 8, usual.margin / 3
+        with progress.stage("Trying efforts"):
+            while k in counts and margin <= _MOST_MARGIN:
+                visits = {}
+                for count in counts:
+                    found[count], visits[count] = self._walk(truth, margin, count)
+                # A walk that has become too long keeps its last results, which more effort betters.
+                counts = {count for count in counts if visits[count] < most}
+                for reranked, rows in ((False, table.recalls), (True, table.reranked)):
+                    for each, row in zip(ks, rows, strict=True):
+                        some = found[n_to_find(each, k, reranked)][:, : None if reranked else each]
+                        recalls = np.minimum(truth.hits(some, each).sum(axis=1) / each, 1)
+                        row.append(round(lower_bound(recalls), 4))
+                if table.visits:
+                    growth = math.log(max(visits[k] / table.visits[-1], 1.001))
+                    step *= min(2, max(0.5, math.log(_TABLE_GROWTH) / growth))
+                table.margins.append(margin)
+                table.visits.append(visits[k])
+                if margin > usual.margin and _has_levelled_off(table):
+                    break
+                margin += step
+        return replace(self._graph, efforts=table)
+
+    def _walk(self, truth: GroundTruth, margin: float, count: int) -> tuple[Array, float]:
+        """The rows that each query finds beside its own, and the mean of the rows scored."""
+        queries = truth.queries
+        options = SearchOptions(effort=Effort(margin, count, 0), own_rows=queries.own)
+        found = self._searcher.nearest(queries.vectors, queries.depth(count), None, options)
+        visits = float(max(1, round(found.n_read / len(found.rows))))
+        return without_own(queries.own, found.rows)[0], visits
+
+
+def _has_levelled_off(table: Efforts) -> bool:
+    """Whether the last two margins added to no recall."""
+    rows = (*table.recalls, *table.reranked)
+    return len(table.margins) > 2 and all(row[-1] < row[-3] + 0.0005 for row in rows)
