@@ -132,7 +132,7 @@ def test_an_add_that_fails_late_leaves_the_graph_as_it_was(monkeypatch, failure,
     with monkeypatch.context() as patch, warnings.catch_warnings(action="error"):
         patch.setattr(Graph, "_link", link_and_fail)
         with pytest.raises(failure):
-            codes.add(X + np.float32(failure is UserWarning))
+            codes.add(X * np.float32(20 if failure is UserWarning else 1))
     assert saved(codes) == saved(untouched) and bool(n_linked) == (failure is not UserWarning)
     assert codes.add(X) == untouched.add(X) and saved(codes) == saved(untouched)
 

@@ -19,6 +19,7 @@ from scipy import sparse, stats
 import lowdim
 from lowdim.neighbors.finders import choosing, scan
 from lowdim.neighbors.finders.hashing import SignHashing
+from lowdim.neighbors.finders.in_memory import TileJoin
 from lowdim.neighbors.stacked import StackedRows
 
 
@@ -130,6 +131,6 @@ def test_strips_keep_pairs_right_on_the_radius_along_their_axis(monkeypatch, sca
 @pytest.mark.parametrize(("shift", "is_cheaper"), [(20, True), (3000, False)])
 def test_tiles_are_offered_cheaply_only_where_float32_rules_pairs_out(rng, shift, is_cheaper):
     X = (rng.normal(size=(4000, 64)) + shift * (np.arange(4000) % 2)[:, None]).astype("f4")
-    sample = sample_of(StackedRows([ArraySource(X)], "euclidean"), 6.0)
-    tiles, scanned = (FINDERS[name].offer(sample, 1, math.inf).cost for name in ("tiles", "scan"))
+    sample = sample_of(StackedRows([("X", X)], "euclidean"), 6.0)
+    tiles, scanned = (kind.offer(sample, 1, math.inf).cost for kind in (TileJoin, scan.ScanJoin))
     assert (tiles < scanned) == is_cheaper

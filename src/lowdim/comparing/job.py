@@ -20,7 +20,7 @@ from lowdim.planning import least_that
 from lowdim.recall.estimates import lossless
 from lowdim.recall.ground_truth import ground_truths
 from lowdim.recall.sample import RecallSample, RecallTarget
-from lowdim.recall.tuning import TuningSet
+from lowdim.recall.tuning import TuningSet, tuning_depth
 
 _MOST_VALUES, _MOST_ROWS = 2**28, 2**20  # Of the rows that are searched. More are sampled.
 _CHEAP_VALUES = 2**25  # Among rows with no more values than this, twice the queries are cheap.
@@ -85,7 +85,7 @@ class Comparer:
             source,
             self._metric,
             (self._measuring, k + 1),
-            (self._tuning(k, min(RECALLS))),
+            (self._tuning, tuning_depth(k, min(RECALLS))),
         )
         tuning, n_queries = TuningSet.around(near, k), self._drawn.n_measuring
         by_interval = n_queries >= FEWEST_FOR_INTERVALS

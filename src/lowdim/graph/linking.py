@@ -179,7 +179,10 @@ class Graph:
 
     def fields(self) -> dict[str, Any]:
         assert self.efforts is not None
-        return {"length_power": self.length_power, **self.efforts._asdict()}
+        plain = self.efforts._asdict() | {
+            "usual": list(self.efforts.usual)
+        }  # Pickles name no class.
+        return {"length_power": self.length_power, **plain}
 
     def arrays(self) -> dict[str, Array]:
         return {"edges": self.edges, "entries": self.entries}
