@@ -4,7 +4,6 @@
 #include <nanobind/stl/optional.h>
 
 #include <algorithm>
-#include <vector>
 
 #include "arrays.h"
 #include "code_jobs.h"
@@ -62,60 +61,19 @@ inline AnyRows rows_of(const AnyArray& array) {
           size};
 }
 
-// Longer runs cost fewer additions, but leave a query fewer bits if their sums are to fit.
-inline void add_runs(const Layout& layout, Index first_unit, Index last_unit,
-                     std::vector<Run>& runs) {
-  for (int s = 0; s < layout.n_segments; ++s) {
-    const Segment& segment = layout.segments[s];
-    const Index begin = std::max(first_unit, segment.first_unit);
-    const Index size = std::min(last_unit, segment.first_unit + segment.n_units) - begin;
-    const Index most = std::clamp(512 / segment.top, 2, 8), count = (size + most - 1) / most;
-    for (Index r = 0; r < count; ++r) {
-      const Index first = size * r / count, last = size * (r + 1) / count;
-      runs.push_back({s, std::int32_t(begin + first), std::int32_t(last - first)});
-    }
-  }
-}
+// Stops, radius, the most pairs for a query, counts, pairs, and their values.
+using JoinArrays =
+    std::tuple<Array1<const Index>, double, Index, Array1<Index>, Array2<Index>, Array1<double>>;
 
-// The records, and the place of each word in one.
-using RecordArrays = std::tuple<Array2<const std::uint8_t>, Array1<const std::int32_t>>;
-
-inline void set_records(Search& job, const RecordArrays& parts) {
-  const Matrix<const std::uint8_t> bytes = view(std::get<0>(parts));
-  const Array1<const std::int32_t>& places = std::get<1>(parts);
-  Records& records =
-      job.records = {bytes.data, bytes.rows, bytes.cols, places.data(), length(places), 0};
-  job.has_axis = records.n_places == job.layout.n_words + 2;
-  require(bytes.rows > 0 && (bytes.rows == 1 || bytes.stride == bytes.cols) &&
-              (job.has_axis || records.n_places == job.layout.n_words + 1),
-          "the records do not fit their layout");
-  require_indices(records.places, records.n_places, bytes.cols - 3);
-  while (records.n_even < records.n_places && places(records.n_even) == 4 * records.n_even)
-    ++records.n_even;
-}
-
-// The rotated centres, the length of the longest, and each row's cell and squared length.
-using CellArrays =
-    std::tuple<Array2<const float>, double, Array2<const std::uint8_t>, Array1<const float>>;
-
-inline void set_cells(Search& job, const std::optional<CellArrays>& parts) {
-  if (!parts) return;
-  const auto& [centres, longest, numbers, squares] = *parts;
-  job.cells = {view(centres), float(longest), numbers.data(), numbers.stride(0), squares.data()};
-  const Index n_rows = job.records.data ? job.records.n_rows : job.n_rows;
-  require(job.cells.centres.rows > 0 && job.cells.centres.cols == job.layout.n_coordinates &&
-              Index(numbers.shape(0)) >= n_rows && numbers.shape(1) == 1 &&
-              length(squares) >= (n_rows + kBlock - 1) / kBlock * kBlock,
-          "the cells do not fit the codes");
-}
-
-// The rows, their unit, and the centre if they are to be checked against their codes.
-using Originals = std::tuple<AnyArray, double, std::optional<Array1<const double>>>;
-
-inline void set_originals(Search& job, const Originals& parts, Index n_features) {
-  job.originals = rows_of(std::get<0>(parts));
-  job.unit = std::get<1>(parts), job.centre = data_or_null(std::get<2>(parts), n_features);
-  require(job.originals.cols == n_features, "the originals do not fit the codes");
+inline Join join_of(const std::optional<JoinArrays>& parts, Index n_queries, Index* n_pairs) {
+  if (!parts) return {};
+  const auto& [stops, radius, most, counts, pairs, values] = *parts;
+  const Join join = {stops.data(), radius,        most,   counts.data(),
+                     view(pairs),  values.data(), n_pairs};
+  require(length(stops) == n_queries && length(counts) == n_queries && join.pairs.cols == 2 &&
+              length(values) == join.pairs.rows,
+          "the parts of a join do not fit");
+  return join;
 }
 
 }  // namespace lowdim

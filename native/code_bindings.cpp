@@ -1,10 +1,6 @@
 // The functions of lowdim._native that work on integers: codes, joins and the audit's screen.
-#include <nanobind/stl/variant.h>
-
 #include <algorithm>
-#include <memory>
 #include <optional>
-#include <vector>
 
 #include "code_arrays.h"
 #include "module.h"
@@ -72,22 +68,7 @@ void decode(LayoutArrays layout, Array2<const std::uint32_t> words, Array2<float
   require(job.squares.cols == 2 && job.words.rows == n && job.words.cols == job.layout.n_words &&
               job.out.rows == n && (job.out.cols == m || !job.out.cols),
           "shapes do not fit");
-  run(active->codes->decode, job, {n, 4.0 * m, threads, 4 * (m + kUnit)});
-}
-
-// Stops, radius, the most pairs for a query, counts, pairs, and their values.
-using JoinArrays =
-    std::tuple<Array1<const Index>, double, Index, Array1<Index>, Array2<Index>, Array1<double>>;
-
-Join join_of(const std::optional<JoinArrays>& parts, Index n_queries, Index* n_pairs) {
-  if (!parts) return {};
-  const auto& [stops, radius, most, counts, pairs, values] = *parts;
-  const Join join = {stops.data(), radius,        most,   counts.data(),
-                     view(pairs),  values.data(), n_pairs};
-  require(length(stops) == n_queries && length(counts) == n_queries && join.pairs.cols == 2 &&
-              length(values) == join.pairs.rows,
-          "the parts of a join do not fit");
-  return join;
+  run(active->codes->decode, job, {n, 4.0 * m, threads, 4 * (m + 2 * kUnit)});
 }
 
 // Neighbor records, held as pairs of words.
@@ -137,108 +118,6 @@ Index search_postings(CsrArrays<double> rows, CsrArrays<double> columns, CsrArra
   }
   run(active->codes->search_postings, job, {n, 4.0 * n_rows, threads, 8 * n_rows});
   return n_pairs;
-}
-
-// Blocks, scalars and offsets.
-using BlockArrays = std::tuple<Array1<const std::uint32_t>, Array1<const std::uint32_t>,
-                               std::optional<Array1<const float>>>;
-// The codes, their lengths, their lengths after the head, and any cells.
-using CodeArrays = std::tuple<std::variant<BlockArrays, RecordArrays>, Array1<const float>,
-                              Array1<const float>, std::optional<CellArrays>>;
-// The queries themselves; then their rotated directions, lengths and offsets.
-using QueryArrays = std::tuple<Array2<const double>, Array2<const float>, Array1<const double>,
-                               std::optional<Array1<const double>>>;
-// Standard deviations below and above, and each segment's share of the error.
-using Calibration = std::tuple<double, double, Array1<const float>>;
-
-// Returns how many true values were computed, an original row that does not fit its code or -1, and
-// how many pairs a join found.
-std::tuple<Index, Index, Index> search(LayoutArrays layout, int metric, CodeArrays codes,
-                                       Array1<const std::uint64_t> allowed, QueryArrays queries,
-                                       double rotation_error, std::optional<Originals> originals,
-                                       std::optional<Calibration> calibration, Array2<Index> best,
-                                       std::optional<JoinArrays> join, double tie, int threads) {
-  constexpr Index kLargestGroup = 120;  // Queries that share the unpacking of a block.
-  constexpr double kPartCost = 3e6;     // Multiply-adds that repay starting a thread.
-  const auto& [stored, lengths, rests, cells] = codes;
-  const auto& [exact, rotated, query_lengths, query_offsets] = queries;
-  Index n_read = 0, mismatch = -1, n_pairs = 0;
-  Search job = {};
-  job.layout = layout_of(layout), job.metric = Metric(metric), job.tie = tie;
-  const Index n_rows = job.n_rows = length(allowed) * kBlock, n = length(query_lengths);
-  job.allowed = allowed.data();
-  job.lengths = lengths.data();
-  if (const auto* records = std::get_if<RecordArrays>(&stored)) {
-    set_records(job, *records);
-    require(job.records.n_rows > n_rows - kBlock, "there are too few records");
-  } else {
-    const auto& [blocks, scalars, offsets] = std::get<BlockArrays>(stored);
-    require(length(blocks) >= n_rows * job.layout.n_words && length(scalars) >= n_rows,
-            "there are too few blocks");
-    job.blocks = blocks.data(), job.scalars = scalars.data();
-    job.offsets = data_or_null(offsets, n_rows), job.has_axis = job.offsets;
-  }
-  set_cells(job, cells);
-  job.queries = view(exact), job.directions = view(rotated),
-  job.query_lengths = query_lengths.data();
-  job.query_offsets = data_or_null(query_offsets, n), job.rotation_error = rotation_error;
-  job.best = neighbors_of(best), job.join = join_of(join, n, &n_pairs), job.rests = rests.data();
-  require(length(rests) >= n_rows && (originals || !join), "a join needs the originals");
-  const Index k = job.k = job.best.cols, m = job.layout.n_coordinates, d = job.queries.cols;
-  require(n_rows < Index{1} << 31 && length(lengths) >= n_rows && job.queries.rows == n &&
-              job.directions.rows == n && job.directions.cols == m + job.cells.centres.rows &&
-              job.best.rows == n && k > 0 && m <= d,
-          "shapes do not fit");
-  if (originals) {
-    set_originals(job, *originals, d);
-    const Index spare = n_rows - job.originals.rows;
-    require(
-        spare < kBlock && (spare <= 0 || !(job.allowed[length(allowed) - 1] >> (kBlock - spare))),
-        "the originals do not fit the codes");
-  }
-  if (calibration) {
-    job.low_sigmas = std::get<0>(*calibration), job.high_sigmas = std::get<1>(*calibration);
-    require(length(std::get<2>(*calibration)) == job.layout.n_segments, "one share a segment");
-    job.error_shares = std::get<2>(*calibration).data();
-  }
-  require(n_rows > 0, "there are no rows");
-  if (!n) return {n_read, mismatch, n_pairs};
-
-  // Many queries are shared among the threads; for few, the rows are.
-  const Index n_threads = std::clamp<Index>(Index(double(n) * n_rows * m / kPartCost), 1, threads);
-  job.n_parts = join || n >= kLargestGroup * n_threads / 2 ? 1 : n_threads;
-  const Index sharing = n_threads / job.n_parts;
-  const Index n_groups = (n + sharing * kLargestGroup - 1) / (sharing * kLargestGroup) * sharing;
-  job.group = ((n + n_groups - 1) / n_groups + 29) / 30 * 30;  // Whole tiles on every target.
-  job.capacity = join ? 1 : std::min(n_rows, 1024 + 4 * k);
-  std::vector<Run> runs;
-  add_runs(job.layout, 0, job.layout.head_units, runs);
-  job.n_head_runs = Index(runs.size());
-  add_runs(job.layout, job.layout.head_units, job.layout.n_units, runs);
-  job.runs = runs.data(), job.n_runs = Index(runs.size());
-
-  const Index n_findings = n * job.n_parts, k_padded = k + 16;  // Parts share no cache line.
-  const std::unique_ptr<QueryPlan[]> plans(job.plans = new QueryPlan[n]);
-  const std::unique_ptr<RunPlan[]> run_plans(job.run_plans = new RunPlan[n * job.n_runs]);
-  const std::unique_ptr<std::int32_t[]> quads(job.quads =
-                                                  new std::int32_t[n * job.layout.n_units * 8]);
-  const std::unique_ptr<Finding[]> findings(job.findings = new Finding[n_findings]);
-  const std::unique_ptr<float[]> uppers(new float[n_findings * k_padded]);
-  const std::unique_ptr<Waiting[]> waiting(new Waiting[n_findings * job.capacity]);
-  const std::unique_ptr<Neighbor[]> heaps(new Neighbor[n_findings * k_padded]);
-  for (Index at = 0; at < n_findings; ++at) {
-    findings[at] = {0, 0, &uppers[at * k_padded], &waiting[at * job.capacity],
-                    &heaps[at * k_padded]};
-  }
-  job.n_read = &n_read, job.mismatch = &mismatch;
-
-  const Index block_bytes = (job.layout.n_units * kUnit + 4 * job.records.n_places) * kBlock;
-  const Index n_items = (n + job.group - 1) / job.group * job.n_parts;
-  run(active->codes->plan_queries, job, {n, 4.0 * m, threads});
-  run(active->codes->scan_codes, job,
-      {n_items, 1e18, int(n_threads), block_bytes + row_bytes(job), 1, 1});
-  if (!join) run(active->codes->settle, job, {n, 8.0 * k * d, threads, row_bytes(job)});
-  return {n_read, mismatch, n_pairs};
 }
 
 // Words, steps, norms, errors and heads.
@@ -332,13 +211,12 @@ void define_codes(nb::module_& m) {
   define(m, "decode", decode);
   define(m, "join_buckets", join_buckets);
   define(m, "search_postings", search_postings);
-  define(m, "search", search);
   m.attr("SCREEN_SHAPE") = nb::make_tuple(kScreenPanel, kRoundedPad);
   define(m, "round_rows", round_rows<float>);
   define(m, "round_rows", round_rows<double>);
   define(m, "rows_from_panels", rows_from_panels);
   define(m, "screen", screen);
-  define_graph(m);
+  define_store(m), define_graph(m), define_index(m);
 }
 
 }  // namespace lowdim

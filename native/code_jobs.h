@@ -106,107 +106,6 @@ struct Join {
   }
 };
 
-// Codes row by row, as a file holds them: a row's words, its scalars, and perhaps its offset.
-struct Records {
-  const std::uint8_t* data;
-  Index n_rows, stride;
-  const std::int32_t* places;  // Of each of those, in bytes. A short unit has short words.
-  Index n_places, n_even;      // The first n_even are four bytes apart.
-};
-
-// Where each row is coded as its difference from a centre. A query's direction is then followed by
-// its product with each centre.
-struct Cells {
-  Matrix<const float> centres;  // Rotated. With no rows, there are no cells.
-  float longest;
-  const std::uint8_t* numbers;  // Of each row's centre, `stride` bytes apart.
-  Index stride;
-  const float* squares;  // The squared length of each decoded row, with its centre.
-};
-
-enum class Metric { kEuclidean, kCosine, kInnerProduct };
-
-// What one side of a bound allows, times a row's length: for its relative error in the coded
-// coordinates, for that in the dropped ones, and for the square of the whole.
-struct Allowance {
-  float kept, dropped, shrinkage;
-};
-
-// A query as the scan uses it. A row's score is alpha * bias - scale * dot, less beta times
-// the query's product with its cell's centre, and the value that
-// ranks it is score * norm + shift. The bias is the row's squared length, or its offset.
-struct QueryPlan {
-  double norm, shift;
-  float alpha, beta, head_dot, rest_dot;  // Those dots are what the runs' sums leave out.
-  float rest;                             // The length of the direction after the head, times beta.
-  float rounding, bias_slack, floor;      // Errors: for a row's length, for its bias, and absolute.
-  Allowance low, high;
-};
-
-// Units whose products are summed in 16 bits, before the sum is scaled and added in float.
-struct Run {
-  std::int32_t segment, first_unit, n_units;
-};
-
-struct RunPlan {
-  std::int32_t start;
-  float step;
-};
-
-// What the scan of one part of the rows has found for one query.
-struct alignas(64) Finding {
-  float limit;  // No neighbour has a greater score.
-  std::int32_t n_waiting;
-  float* uppers;  // A heap of the k least upper bounds.
-  Waiting* waiting;
-  Neighbor* best;  // A heap of the k best values so far.
-};
-
-// The k nearest rows of each query, in three kernels: `plan_queries` (an item is a query),
-// `scan_codes` (a group of queries and a part of the rows) and `settle` (a query).
-struct Search {
-  Layout layout;
-  Metric metric;
-  Index n_rows;
-  Records records;  // If these have data, there are no blocks, scalars and offsets.
-  bool has_axis;
-  const std::uint32_t *blocks, *scalars;
-  const float *lengths, *rests, *offsets;
-  Cells cells;
-  const std::uint64_t* allowed;  // A bit for each row.
-
-  Matrix<const float> directions;  // Of the queries, rotated.
-  const double *query_lengths, *query_offsets;
-  double rotation_error;
-
-  // With no originals, the values are those of the decoded rows.
-  AnyRows originals;
-  Matrix<const double> queries;
-  const double* centre;  // If set, each row that is read must have the length of its code.
-  double unit;
-  // If there are shares: the standard deviations that the bounds allow, in place of the sure bound.
-  double low_sigmas, high_sigmas;
-  const float* error_shares;  // Of each segment in the squared error, over its count.
-
-  Index k, capacity, group, n_parts, n_runs, n_head_runs;
-  const Run* runs;
-  QueryPlan* plans;
-  RunPlan* run_plans;
-  std::int32_t* quads;  // Each query's bytes, four to a word.
-  Finding* findings;
-  // Each query's neighbours, in order. Missing ones have the row kNoRow. On entry, the first holds
-  // a value beyond which rows may be left out.
-  Matrix<Neighbor> best;
-  Join join;
-  Index *n_read, *mismatch;
-  double tie;  // As in IsWorse.
-};
-
-// The scratch that computing one row's true value takes.
-__attribute__((always_inline)) inline Index row_bytes(const Search& job) {
-  return 8 * (job.queries.cols + kUnit) + 4 * job.layout.n_words;
-}
-
 // Pairs of places whose entries have one key, and that had no key in common in
 // the first `earlier_bits` of their signatures. The join's radius is in differing bits.
 struct JoinBuckets {
@@ -276,9 +175,15 @@ struct Screen {
   Matrix<Index> tallies;
 };
 
+// search_jobs.h and graph_jobs.h define these.
+struct Derive;
+struct ReadWords;
+struct Prepare;
+struct Search;
+struct LineScan;
+struct FullScan;
 struct Walk;
 struct Link;
-struct Graph;
 struct Visit;
 
 struct CodeKernels {
@@ -287,8 +192,12 @@ struct CodeKernels {
   Kernel<Dense> dense;
   Kernel<Encode> encode;
   Kernel<Decode> decode;
-  Kernel<Search> plan_queries, scan_codes, settle;
-  Kernel<Graph> unpack_entries;
+  Kernel<Derive> derive;
+  Kernel<ReadWords> read_words;
+  Kernel<Prepare> prepare;
+  Kernel<LineScan> scan_lines;
+  Kernel<FullScan> plan_queries, scan_codes, settle;
+  Kernel<Search> rank_by_originals;
   Kernel<Walk> walk;
   Kernel<Visit> visit_cells;
   Kernel<Link> choose_edges, add_reverse_edges;

@@ -3,12 +3,15 @@
 #include "kernels/cells.h"
 #include "kernels/dense.h"
 #include "kernels/directions.h"
+#include "kernels/line_scan.h"
 #include "kernels/link.h"
 #include "kernels/postings.h"
+#include "kernels/prepare.h"
 #include "kernels/queries.h"
 #include "kernels/scan.h"
 #include "kernels/screen.h"
 #include "kernels/signs.h"
+#include "kernels/walk.h"
 
 namespace lowdim::codes {
 
@@ -18,10 +21,14 @@ const CodeKernels LOWDIM_TARGET = {directions<float>,
                                    dense,
                                    encode,
                                    decode,
+                                   derive,
+                                   read_words,
+                                   prepare,
+                                   scan_lines,
                                    plan_queries,
                                    scan_codes,
                                    settle,
-                                   unpack_entries,
+                                   rank_by_originals,
                                    walk,
                                    visit_cells,
                                    choose_edges,

@@ -31,7 +31,15 @@ void define(nanobind::module_& m, const char* name, Return (*function)(Args...))
   m.def(name, function, unconverted<Args>()...);
 }
 
+template <class Kind, class Return, class... Args>
+void define_method(nanobind::class_<Kind>& kind, const char* name,
+                   Return (Kind::*method)(Args...)) {
+  kind.def(name, method, unconverted<Args>()...);
+}
+
 void define_codes(nanobind::module_& m);
+void define_store(nanobind::module_& m);
 void define_graph(nanobind::module_& m);
+void define_index(nanobind::module_& m);
 
 }  // namespace lowdim

@@ -19,6 +19,11 @@
 
 namespace lowdim {
 
+// Memory that is allocated as these starts on a cache line.
+struct alignas(64) Line {
+  char bytes[64];
+};
+
 struct Work {
   Index n_items;
   double cost;  // Of one item: very roughly, the numbers it touches.
@@ -36,9 +41,6 @@ void run(Kernel<Job> kernel, const Job& job, Work work) {
   const int n_threads = int(std::max<Index>(
       1, std::min<Index>(work.n_items / grain / work.least_grains, work.max_threads)));
 
-  struct alignas(64) Line {
-    char bytes[64];
-  };
   std::vector<std::unique_ptr<Line[]>> scratch(n_threads);
   // Pages apart, or one core's prefetcher would keep stealing the lines that another writes.
   const Index gap = n_threads > 1 ? 2 * 4096 : 0;

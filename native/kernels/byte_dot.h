@@ -23,8 +23,6 @@ LOWDIM_INLINE U32 add_sums(U32 a, U32 b) { return a + b; }
 
 #else
 
-using U16 = Vec<std::uint16_t>;
-
 // A lane whose sums start at these values: `low` for its first two bytes, `high` for the others.
 LOWDIM_INLINE std::int32_t first_sums(std::int32_t low, std::int32_t high) {
   return std::int32_t((std::uint32_t(low) & 0xffff) | std::uint32_t(high) << 16);

@@ -49,17 +49,15 @@ __attribute__((noinline)) void cell_products(const std::uint32_t* visitors,
 }
 
 void visit_cells(const Visit& job, Slice slice) {
-  const Walker of_visitors(job.of_visitors, true, slice);
-  slice.scratch = static_cast<char*>(slice.scratch) + of_visitors.memory.size;
-  const Walker of_members(job.of_members, true, slice);
+  const LinkMemory of_visitors(job.of_visitors.codes, slice.scratch);
+  const LinkMemory of_members(job.of_members.codes, of_visitors.base + of_visitors.size);
   NearestLists lists;
   lists.k = job.nearest.cols;
   for (Index item = slice.begin; item < slice.end; ++item) {
     const Index *task = job.tasks[item], n_visitors = task[1] - task[0];
     std::uint32_t rows[kMostPruned];
     copy(rows, job.visitors + task[0], n_visitors);
-    for (Index at = 0; at < n_visitors; ++at) prefetch_record(of_visitors.job.records, rows[at]);
-    const Candidates visitors(of_visitors, rows, n_visitors);
+    const Candidates visitors(job.of_visitors, of_visitors, rows, n_visitors);
     for (Index at = 0; at < lists.k; ++at) {
       for (int l = 0; l < kMostPruned; ++l)
         lists.squares[at][l] = __builtin_inff(), lists.rows[at][l] = kNoEdge;
@@ -67,8 +65,7 @@ void visit_cells(const Visit& job, Slice slice) {
     for (Index start = task[2]; start < task[3]; start += kMostPruned) {
       const Index n_members = min<Index>(kMostPruned, task[3] - start);
       copy(rows, job.members + start, n_members);
-      for (Index at = 0; at < n_members; ++at) prefetch_record(of_members.job.records, rows[at]);
-      const Candidates members(of_members, rows, n_members);
+      const Candidates members(job.of_members, of_members, rows, n_members);
       for (Index first = 0; first < n_visitors; first += kCellVectors * kLanes<float>) {
         for (Index member = 0; member < n_members; member += kCellMembers) {
           U32 dots[kCellMembers * kCellVectors];

@@ -6,7 +6,9 @@
 // products among them.
 #pragma once
 
-#include "walk.h"
+#include "../graph_jobs.h"
+#include "byte_dot.h"
+#include "values.h"
 
 namespace lowdim {
 namespace {
@@ -15,12 +17,13 @@ constexpr float kTileUnit = 8192;  // Directions have about length 1, so product
 
 // The decoded values of one vector of rows, before their scales: two to a word, `kMostPruned` words
 // apart.
-__attribute__((noinline)) void decode_to_tile(const Walker& walker, std::uint32_t* tile) {
-  for (Index r = 0; r < walker.job.n_runs; ++r) {
+__attribute__((noinline)) void decode_to_tile(const Layout& layout, const std::uint32_t* block,
+                                              std::uint32_t* tile) {
+  for (int s = 0; s < layout.n_segments; ++s) {
+    const Segment& segment = layout.segments[s];
     for_each_unit(
-        walker, walker.job.runs[r],
-        [&](const Segment& segment, Index unit,
-            const U32(&levels)[8]) __attribute__((always_inline)) {
+        segment, 0, segment.n_units, block,
+        [&](Index unit, const U32(&levels)[8]) __attribute__((always_inline)) {
           auto value = [&](int t, int byte) {
             const float step =
                 unit * kUnit + 8 * byte + t < segment.count ? segment.scale * kTileUnit : 0;
@@ -36,16 +39,15 @@ __attribute__((noinline)) void decode_to_tile(const Walker& walker, std::uint32_
 }
 
 // Likewise for rows that have centres, one at a time. Returns their scales.
-LOWDIM_INLINE Vec<float> decode_with_centres(const Walker& walker, const std::uint32_t* rows,
-                                             std::uint32_t* tile) {
-  const Search& job = walker.job;
-  const Index m = job.layout.n_coordinates, depth = job.layout.n_units * kUnit / 2;
+LOWDIM_INLINE Vec<float> decode_with_centres(const Codes& codes, const std::uint32_t* rows,
+                                             void* scratch, std::uint32_t* tile) {
+  const Index m = codes.layout.n_coordinates, depth = codes.layout.n_units * kUnit / 2;
   Vec<float> scales = {};
   for (int l = 0; l < kLanes<float>; ++l) {
-    float* __restrict values = decoded_row(job, rows[l], walker.memory.row);
-    const float scale = scale_of<float>(scalars_of(job, rows[l]));
-    const float* centre = job.cells.centres[cell_number(job, rows[l])];
-    for (Index c = 0; c < m; ++c) values[c] = scale * values[c] + centre[c];
+    const Decoded code = decoded_row(codes, rows[l], scratch);
+    float* __restrict values = code.values;
+    const float* centre = codes.cells.centres[code.cell];
+    for (Index c = 0; c < m; ++c) values[c] = code.scale * values[c] + centre[c];
     scales[l] = float(__builtin_sqrt(squared_length(values, m))) + 1e-20f;
     const float factor = kTileUnit / scales[l];
     values[m] = 0;
@@ -65,18 +67,19 @@ struct Candidates {
   alignas(64) float scales[kMostPruned], squares[kMostPruned], offsets[kMostPruned];
 
   // `rows` needs room for a whole number of groups.
-  Candidates(const Walker& walker, std::uint32_t* rows, Index n)
-      : tile(walker.memory.tile), depth(walker.job.layout.n_units * kUnit / 2) {
-    const Search& job = walker.job;
-    const std::uint32_t* scalars = walker.memory.block + job.layout.n_words * kBlock;
+  Candidates(const Linked& linked, const LinkMemory& memory, std::uint32_t* rows, Index n)
+      : tile(memory.tile), depth(linked.codes.layout.n_units * kUnit / 2) {
+    const Codes& codes = linked.codes;
+    const std::uint32_t* scalars = memory.block + codes.layout.n_words * kBlock;
+    for (Index at = 0; at < n; ++at) prefetch_record(codes.records, rows[at]);
     for (Index at = n; at % kScored; ++at) rows[at] = rows[0];
     for (Index first = 0; first < n; first += kLanes<float>) {
-      gather_records(job.records, rows + first, walker.memory.block);
+      gather_records(codes.records, rows + first, memory.block);
       Vec<float> scale = scale_of<Vec<float>>(load(scalars));
-      if (has_cells(job)) {
-        scale = decode_with_centres(walker, rows + first, walker.memory.tile + first);
+      if (has_cells(codes)) {
+        scale = decode_with_centres(codes, rows + first, memory.row, memory.tile + first);
       } else {
-        decode_to_tile(walker, walker.memory.tile + first);
+        decode_to_tile(codes.layout, memory.block, memory.tile + first);
       }
       scale *= 1 / kTileUnit;
       U32 sums = {};
@@ -85,11 +88,11 @@ struct Candidates {
         sums = add_pair_products(sums, load(in), load(in));
       }
       store(scales + first, scale), store(squares + first, scale * to_floats(I32(sums)) * scale);
-      store(offsets + first, job.has_axis ? Vec<float>(load(scalars + kBlock)) : Vec<float>{});
+      store(offsets + first, codes.has_axis ? Vec<float>(load(scalars + kBlock)) : Vec<float>{});
     }
-    for (Index at = 0; at < n && walker.graph.length_power != 1; ++at) {
+    for (Index at = 0; at < n && linked.length_power != 1; ++at) {
       const float square = max(squares[at] + offsets[at] * offsets[at], 1e-20f);
-      const float factor = __builtin_powf(square, (walker.graph.length_power - 1) / 2);
+      const float factor = __builtin_powf(square, (linked.length_power - 1) / 2);
       scales[at] *= factor, squares[at] *= factor * factor, offsets[at] *= factor;
     }
   }
@@ -124,9 +127,9 @@ struct Candidates {
 };
 
 // Chooses edges for rows[0] among the other `count - 1`, and fills up `n_slots` with kNoEdge.
-void prune(const Link& job, const Walker& walker, std::uint32_t* rows, Index count,
+void prune(const Link& job, const LinkMemory& memory, std::uint32_t* rows, Index count,
            std::uint32_t* out, Index n_slots) {
-  const Candidates candidates(walker, rows, count);
+  const Candidates candidates(job.linked, memory, rows, count);
   alignas(64) float from_row[kMostPruned], from_taken[kMostPruned];
   for (int at = 0; at < kMostPruned; ++at) from_row[at] = from_taken[at] = __builtin_inff();
   candidates.lower(0, ~0u >> (32 - (count + kLanes<float> - 1) / kLanes<float>), from_row);
@@ -146,7 +149,7 @@ void prune(const Link& job, const Walker& walker, std::uint32_t* rows, Index cou
   for (int round = 0; round < 2; ++round) {
     for (int place = 1; place < count && n_taken < job.most_chosen; ++place) {
       if (!is_open(order[place], round ? job.slack : 1)) continue;
-      __atomic_store_n(out + n_taken++, rows[order[place]], __ATOMIC_RELAXED);
+      out[n_taken++] = rows[order[place]];
       from_taken[order[place]] = 0;
       unsigned wanted = 0;
       for (int first = 0; first < count; first += kLanes<float>) {
@@ -156,52 +159,48 @@ void prune(const Link& job, const Walker& walker, std::uint32_t* rows, Index cou
       candidates.lower(order[place], wanted, from_taken);
     }
   }
-  for (; n_taken < n_slots; ++n_taken) __atomic_store_n(out + n_taken, kNoEdge, __ATOMIC_RELAXED);
+  for (; n_taken < n_slots; ++n_taken) out[n_taken] = kNoEdge;
 }
 
 // Adds a row to a list, unless it is there, is no row, or the list is full.
-LOWDIM_INLINE void add_new(const Walker& walker, std::uint32_t row, std::uint32_t* rows,
-                           Index& count) {
+LOWDIM_INLINE void add_new(const Link& job, std::uint32_t row, std::uint32_t* rows, Index& count) {
   unsigned is_there = 0;
   for (Index at = 0; at < count; ++at) is_there |= rows[at] == row;
-  if (!is_there && row < walker.job.records.n_rows && count < kMostPruned) rows[count++] = row;
+  if (!is_there && row < job.linked.codes.n_rows && count < kMostPruned) rows[count++] = row;
 }
 
 void choose_edges(const Link& job, Slice slice) {
-  Walker walker(job.graph, true, slice);
+  const LinkMemory memory(job.linked.codes, slice.scratch);
   for (Index item = slice.begin; item < slice.end; ++item) {
     std::uint32_t rows[kMostPruned] = {job.rows[item]};
     Index count = 1;
-    for (Index at = 0; at + 1 < job.edges.cols; ++at)
-      add_new(walker, job.edges[rows[0]][at], rows, count);
+    for (Index at = 0; at + 1 < job.edges.n_places; ++at)
+      add_new(job, job.edges.get(rows[0], at), rows, count);
     for (Index at = 0; at < job.candidates.cols; ++at)
-      add_new(walker, job.candidates[item][at], rows, count);
-    for (Index at = 0; at < count; ++at) prefetch_record(walker.job.records, rows[at]);
-    prune(job, walker, rows, count, job.chosen[item], job.chosen.cols);
+      add_new(job, job.candidates[item][at], rows, count);
+    prune(job, memory, rows, count, job.chosen[item], job.chosen.cols);
   }
 }
 
 // A row whose edges overflow is pruned to `most_chosen`, which leaves room for the next few.
 void add_reverse_edges(const Link& job, Slice slice) {
-  const Walker walker(job.graph, true, slice);
-  const Index n_slots = job.edges.cols - 1, n_rows = walker.job.records.n_rows;
+  const LinkMemory memory(job.linked.codes, slice.scratch);
+  const Index n_slots = job.edges.n_places - 1, n_rows = job.linked.codes.n_rows;
   for (Index item = slice.begin; item < slice.end; ++item) {
-    if (item + 2 < slice.end) __builtin_prefetch(job.edges[job.pairs[job.runs[item + 2]] >> 32]);
+    if (item + 2 < slice.end) job.edges.prefetch(Index(job.pairs[job.runs[item + 2]] >> 32));
     std::uint32_t rows[kMostPruned] = {std::uint32_t(job.pairs[job.runs[item]] >> 32)};
-    std::uint32_t* edges = job.edges[rows[0]];
+    std::uint32_t ends[kMostEdges];
     Index count = 1;
-    for (Index at = 0; at < n_slots; ++at) rows[count] = edges[at], count += edges[at] < n_rows;
-    for (Index at = job.runs[item]; at < job.runs[item + 1] && count < kMostPruned; ++at) {
-      add_new(walker, std::uint32_t(job.pairs[at]), rows, count);
-    }
+    for (Index at = 0; at < n_slots; ++at)
+      rows[count] = job.edges.get(rows[0], at), count += rows[count] < n_rows;
+    for (Index at = job.runs[item]; at < job.runs[item + 1] && count < kMostPruned; ++at)
+      add_new(job, std::uint32_t(job.pairs[at]), rows, count);
     if (count - 1 > n_slots) {
-      for (Index at = 0; at < count; ++at) prefetch_record(walker.job.records, rows[at]);
-      prune(job, walker, rows, count, edges, n_slots);
+      prune(job, memory, rows, count, ends, n_slots);
     } else {
-      for (Index at = 0; at < n_slots; ++at) {
-        __atomic_store_n(edges + at, at + 1 < count ? rows[at + 1] : kNoEdge, __ATOMIC_RELAXED);
-      }
+      for (Index at = 0; at < n_slots; ++at) ends[at] = at + 1 < count ? rows[at + 1] : kNoEdge;
     }
+    for (Index at = 0; at < n_slots; ++at) job.edges.set(rows[0], at, ends[at]);
   }
 }
 

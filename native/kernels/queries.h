@@ -1,8 +1,9 @@
-// Rounds queries to bytes for the scan, and works out every error that its bounds must allow for.
+// Rounds queries to bytes for products with whole codes, and works out every error that the
+// bounds must allow for.
 #pragma once
 
 #include "byte_dot.h"
-#include "settle.h"
+#include "values.h"
 
 namespace lowdim {
 namespace {
@@ -58,17 +59,15 @@ LOWDIM_INLINE float plan_run(const Segment& segment, const Run& run, const float
 // The rotation makes the error of the coded ones point in a random direction, so its product with a
 // query is nearly normal, which a calibrated bound uses. The dropped ones keep their sure bound. A
 // decoded row also falls short along the true one, by half its relative error squared.
-LOWDIM_INLINE void plan_allowances(const Search& job, const float* direction, QueryPlan& plan) {
-  plan.low = plan.high = {0, 0, 0};
-  if (!job.originals.data) return;
+LOWDIM_INLINE void plan_allowances(const FullScan& job, const float* direction, QueryPlan& plan) {
   double variance = 0, energy = 0;
-  for (int s = 0; s < job.layout.n_segments; ++s) {
-    const Segment& segment = job.layout.segments[s];
+  for (int s = 0; s < job.codes.layout.n_segments; ++s) {
+    const Segment& segment = job.codes.layout.segments[s];
     const double part = squared_length(direction + segment.first, segment.count);
     energy += part, variance += job.error_shares ? part * job.error_shares[s] : 0;
   }
   const double kept = __builtin_sqrt(energy), least = max(0.0, kept - job.rotation_error);
-  const bool drops = job.layout.n_coordinates < job.queries.cols;
+  const bool drops = job.codes.layout.n_coordinates < job.queries.exact.cols;
   const float dropped = drops ? plan.beta * float(__builtin_sqrt(max(0.0, 1 - least * least))) : 0;
   auto allowance = [&](double sigmas) {
     const double typical = sigmas * __builtin_sqrt(variance), sure = kept + job.rotation_error;
@@ -80,63 +79,62 @@ LOWDIM_INLINE void plan_allowances(const Search& job, const float* direction, Qu
 }
 
 // A row's error now meets the query less a centre, for which the longest one stands in.
-LOWDIM_INLINE void allow_for_cells(const Search& job, QueryPlan& plan) {
-  const float longest = job.cells.longest, rotation = float(job.rotation_error);
-  const bool is_distance = job.metric != Metric::kInnerProduct;
-  plan.floor += plan.beta * longest * (0x1p-19f + (job.originals.data ? rotation : 0));
-  if (!job.originals.data || !is_distance) return;
+LOWDIM_INLINE void allow_for_cells(const FullScan& job, QueryPlan& plan) {
+  const float longest = job.codes.cells.longest, rotation = float(job.rotation_error);
+  plan.floor += plan.beta * longest * rotation;
+  if (!is_distance(job.codes)) return;
   plan.bias_slack = 4 * (plan.bias_slack + plan.alpha * rotation);
   plan.floor += plan.bias_slack * longest * longest;
   float share = job.error_shares ? 0 : 1;
-  for (int s = 0; job.error_shares && s < job.layout.n_segments; ++s)
+  for (int s = 0; job.error_shares && s < job.codes.layout.n_segments; ++s)
     share = max(share, job.error_shares[s]);
   auto widen = [&](Allowance& side, double sigmas) {
     const float reach = 2 * plan.alpha * longest;
     const float typical = job.error_shares ? float(sigmas) * __builtin_sqrtf(share) : 1;
     side.kept += reach * min(typical, 1.f), side.shrinkage += typical < 1 ? reach / 2 : 0;
-    side.dropped += job.layout.n_coordinates < job.queries.cols ? reach : 0;
+    side.dropped += job.codes.layout.n_coordinates < job.queries.exact.cols ? reach : 0;
   };
   widen(plan.low, job.low_sigmas), widen(plan.high, job.high_sigmas);
 }
 
-void plan_queries(const Search& job, Slice slice) {
+// Plans for the values of the decoded rows.
+void plan_query(const Search& job, const Runs& runs, Index q, QueryPlan& plan, RunPlan* run_plans,
+                std::int32_t* quads) {
+  const Layout& layout = job.codes.layout;
+  const float* direction = job.queries.directions[q];
+  plan = {scoring_of(job, q), 0, 0, 0, 0, 0, {}, {}};
+  const Index head = layout.head_coordinates;
+  const double tail = squared_length(direction + head, layout.n_coordinates - head);
+  plan.tail = plan.beta * float(__builtin_sqrt(tail));
+  float error = 0;
+  for (Index r = 0; r < runs.count; ++r) {
+    const Run& run = runs.all[r];
+    error += plan_run(layout.segments[run.segment], run, direction, plan.beta,
+                      quads + run.first_unit * 8, run_plans[r],
+                      r < runs.n_in_head ? plan.head_dot : plan.tail_dot);
+  }
+  // Beside the query's bytes: the float sum over the runs, and the rotation of the query.
+  const float sums = float(runs.count + 64) * 0x1p-22f + float(job.rotation_error);
+  plan.rounding = plan.beta * (1.001f * __builtin_sqrtf(error) + sums);
+  plan.bias_slack = (__builtin_fabsf(plan.alpha) + 0x1p-16f) * 0x1p-20f;
+  plan.floor += plan.beta * job.codes.cells.longest * 0x1p-19f;
+}
+
+void plan_queries(const FullScan& job, Slice slice) {
   for (Index q = slice.begin; q < slice.end; ++q) {
     QueryPlan& plan = job.plans[q];
-    const double length = job.query_lengths[q];
-    if (job.metric == Metric::kInnerProduct) {
-      plan.norm = 1, plan.shift = 0, plan.beta = float(length);
-      plan.alpha = job.query_offsets ? float(-job.query_offsets[q]) : 0;
-    } else {
-      plan.norm = max(length, 1.0), plan.shift = length * length;
-      plan.alpha = float(1 / plan.norm), plan.beta = float(2 * length / plan.norm);
+    plan_query(job, job.runs, q, plan, job.run_plans + q * job.runs.count,
+               job.quads + q * job.codes.layout.n_units * 8);
+    if (job.originals.rows.data) {
+      // A row's true length differs from its code's by the rounding of the scale, 2^-13 at most.
+      if (is_distance(job.codes)) plan.bias_slack *= 0x1p9f;
+      plan_allowances(job, job.queries.directions[q], plan);
+      if (has_cells(job.codes)) allow_for_cells(job, plan);
     }
-    plan.head_dot = plan.rest_dot = 0;
-    const Index head = job.layout.head_coordinates;
-    const double rest = squared_length(job.directions[q] + head, job.layout.n_coordinates - head);
-    plan.rest = plan.beta * float(__builtin_sqrt(rest));
-    float error = 0;
-    for (Index r = 0; r < job.n_runs; ++r) {
-      const Run& run = job.runs[r];
-      error += plan_run(job.layout.segments[run.segment], run, job.directions[q], plan.beta,
-                        job.quads + (q * job.layout.n_units + run.first_unit) * 8,
-                        job.run_plans[q * job.n_runs + r],
-                        r < job.n_head_runs ? plan.head_dot : plan.rest_dot);
-    }
-    // Beside the query's bytes: the float sum over the runs, and the rotation of the query.
-    const float sums = float(job.n_runs + 64) * 0x1p-22f + float(job.rotation_error);
-    plan.rounding = plan.beta * (1.001f * __builtin_sqrtf(error) + sums);
-    // A row's true length differs from its code's by the rounding of the scale, 2^-13 at most.
-    const bool by_length = job.originals.data && job.metric != Metric::kInnerProduct;
-    plan.bias_slack = (__builtin_fabsf(plan.alpha) + 0x1p-16f) * (by_length ? 0x1p-11f : 0x1p-20f);
-    // The float64 sums of the true values, and rows too short to have a scale.
-    plan.floor = float(min(1e30, double(job.queries.cols + 64) * 0x1p-50 * (1 + length)));
-    plan_allowances(job, job.directions[q], plan);
-    if (has_cells(job)) allow_for_cells(job, plan);
-
     for (Index part = 0; part < job.n_parts; ++part) {
       Finding& finding = job.findings[q * job.n_parts + part];
       finding.n_waiting = 0;
-      finding.limit = limit_for(plan, job.join.stops ? job.join.radius : job.best[q][0].square);
+      finding.limit = limit_for(plan, job.join.stops ? job.join.radius : job.limits[q]);
       for (Index at = 0; at < job.k; ++at) {
         finding.uppers[at] = __builtin_inff();
         finding.best[at] = {__builtin_inf(), kNoRow};

@@ -1,4 +1,4 @@
-// Scores blocks of codes against queries in integers, and keeps the rows that may be neighbours.
+// The full scan: scores whole codes in integers, and keeps the rows that may be neighbours.
 //
 // A block is unpacked once for a group of queries. Each score comes with bounds; a row waits for
 // its true value if its lower bound is within the k least upper bounds so far. The leading
@@ -19,38 +19,29 @@ constexpr int kScanVectors = kLive / 4, kScanQueries = kLive == 16 ? 6 : 5;
 // What the bounds need of a block's rows. Errors are absolute; `square` is length * error^2.
 struct BlockScalars {
   alignas(64) float scale[kBlock], length[kBlock], bias[kBlock], bias_size[kBlock];
-  float rest[kBlock], kept[kBlock], dropped[kBlock], square[kBlock];
+  float tail[kBlock], kept[kBlock], dropped[kBlock], square[kBlock];
   std::int32_t cell[kBlock];
   float largest_bias;
   Index first;
   std::uint64_t allowed;
 };
 
-template <int Distance = kLanes<float> / 2>
-LOWDIM_INLINE float largest_lane(Vec<float> v) {
-  if constexpr (Distance > 0) {
-    const Vec<float> other = shuffle<Partner<Distance>>(v, v);
-    return largest_lane<Distance / 2>(v > other ? v : other);
-  } else {
-    return v[0];
-  }
-}
-
-LOWDIM_INLINE void read_scalars(const Search& job, Index block, const std::uint32_t* code_words,
+LOWDIM_INLINE void read_scalars(const FullScan& job, Index block, const std::uint32_t* code_words,
                                 BlockScalars& out) {
   out.first = block * kBlock;
-  const bool gathered = job.records.data;
+  const bool gathered = !job.codes.blocks;
   const std::uint32_t* scalars =
-      gathered ? code_words + job.layout.n_words * kBlock : job.scalars + out.first;
+      gathered ? code_words + job.codes.layout.n_words * kBlock : job.codes.scalars + out.first;
   Vec<float> largest = {};
   for (int row = 0; row < kBlock; row += kLanes<float>) {
     const U32 words = load(scalars + row);
-    const Vec<float> length = load(job.lengths + out.first + row);
-    Vec<float> bias = has_cells(job) ? load(job.cells.squares + out.first + row) : length * length;
-    if (job.metric == Metric::kInnerProduct) {
-      bias = !job.has_axis ? Vec<float>{}
-             : gathered    ? Vec<float>(load(scalars + kBlock + row))
-                           : load(job.offsets + out.first + row);
+    const Vec<float> length = load(job.codes.lengths + out.first + row);
+    Vec<float> bias =
+        has_cells(job.codes) ? load(job.codes.squares + out.first + row) : length * length;
+    if (!is_distance(job.codes)) {
+      bias = !job.codes.has_axis ? Vec<float>{}
+             : gathered          ? Vec<float>(load(scalars + kBlock + row))
+                                 : load(job.codes.offsets + out.first + row);
     }
     const auto error = error_of<Vec<float>>(words);
     const Vec<float> share = to_floats(I32(words & 31)) * (1.f / 31), least = share - 1.f / 31;
@@ -60,18 +51,18 @@ LOWDIM_INLINE void read_scalars(const Search& job, Index block, const std::uint3
     const Vec<float> root = high < low ? high : low;
     store(out.scale + row, scale_of<Vec<float>>(words));
     store(out.length + row, length);
-    store(out.rest + row, load(job.rests + out.first + row));
+    store(out.tail + row, load(job.codes.tails + out.first + row));
     store(out.kept + row, length * error * (root < 1 ? root : splat(1.f)));
     store(out.dropped + row, length * error * share);
     store(out.square + row, length * error * error);
     store(out.bias + row, bias);
-    const Vec<float> size = bias < 0 ? -bias : bias;
+    const Vec<float> size = magnitudes(bias);
     store(out.bias_size + row, size);
     largest = size > largest ? size : largest;
   }
   out.largest_bias = largest_lane(largest);
-  for (int row = 0; has_cells(job) && row < kBlock; ++row) {
-    out.cell[row] = out.allowed >> row & 1 ? cell_number(job, out.first + row) : 0;
+  for (int row = 0; has_cells(job.codes) && row < kBlock; ++row) {
+    out.cell[row] = out.allowed >> row & 1 ? cell_number(job.codes, out.first + row) : 0;
   }
 }
 
@@ -84,7 +75,7 @@ LOWDIM_INLINE Vec<float> margins(const QueryPlan& plan, const Allowance& side,
 
 // A block while it is scanned.
 struct Scanned {
-  const Search& job;
+  const FullScan& job;
   const std::uint32_t* words;
   std::uint32_t* unpacked;  // Null for plain bytes.
   void* scratch;
@@ -98,7 +89,7 @@ struct Scanned {
 // Takes in rows whose lower bounds are within the limit.
 LOWDIM_INLINE void keep_waiting(const Scanned& block, Index q, Finding& finding, int first,
                                 unsigned lanes, Vec<float> low_bounds, Vec<float> high_bounds) {
-  const Search& job = block.job;
+  const FullScan& job = block.job;
   float lows[kLanes<float>], highs[kLanes<float>];
   store(lows, low_bounds), store(highs, high_bounds);
   for (; lanes; lanes &= lanes - 1) {
@@ -118,7 +109,7 @@ LOWDIM_INLINE void keep_waiting(const Scanned& block, Index q, Finding& finding,
 // In a join the limit is fixed, so such rows get their true values at once.
 LOWDIM_INLINE void join_rows(const Scanned& block, Index q, Finding& finding, int first,
                              unsigned lanes) {
-  const Search& job = block.job;
+  const FullScan& job = block.job;
   for (; lanes; lanes &= lanes - 1) {
     const Index row = block.rows.first + first + __builtin_ctz(lanes);
     if (row >= job.join.stops[q] || job.join.is_full(q)) {
@@ -133,12 +124,12 @@ LOWDIM_INLINE void join_rows(const Scanned& block, Index q, Finding& finding, in
 
 // Adds the products over runs [first, last) to `dots`.
 template <int Queries, int Vectors>
-LOWDIM_INLINE void add_runs(const Search& job, Index q, Index first, Index last,
+LOWDIM_INLINE void add_runs(const FullScan& job, Index q, Index first, Index last,
                             const std::uint32_t* bytes, Vec<float>* dots) {
   constexpr int kSteps = Queries * Vectors > 4 ? 1 : 8;  // Few sums leave the loop's cost showing.
-  const Index stride = job.layout.n_units * 8, n_runs = job.n_runs;
+  const Index stride = job.codes.layout.n_units * 8, n_runs = job.runs.count;
   for (Index r = first; r < last; ++r) {
-    const Run run = job.runs[r];
+    const Run run = job.runs.all[r];
     const RunPlan* plans = job.run_plans + q * n_runs + r;
     const std::int32_t* quads = job.quads + q * stride + run.first_unit * 8;
     const std::uint32_t* levels = bytes + Index{run.first_unit} * 8 * kBlock;
@@ -173,19 +164,20 @@ LOWDIM_INLINE void add_runs(const Search& job, Index q, Index first, Index last,
 
 // Finishes one vector of rows, whose products over the head are `dot`.
 __attribute__((noinline)) void finish_rows(Scanned& block, Index q, int first, Vec<float> dot) {
-  const Search& job = block.job;
+  const FullScan& job = block.job;
   const QueryPlan& plan = job.plans[q];
   const BlockScalars& rows = block.rows;
   if (const unsigned flag = 1u << first / kLanes<float>; block.unpacked && !(block.whole & flag)) {
-    unpack<kLanes<float>>(job.layout, job.layout.head_units, job.layout.n_units,
+    unpack<kLanes<float>>(job.codes.layout, job.codes.layout.head_units, job.codes.layout.n_units,
                           block.words + first, block.unpacked + first);
     block.whole |= flag;
   }
-  dot += plan.rest_dot;
-  add_runs<1, 1>(job, q, job.n_head_runs, job.n_runs, block.bytes() + first, &dot);
+  dot += plan.tail_dot;
+  add_runs<1, 1>(job, q, job.runs.n_in_head, job.runs.count, block.bytes() + first, &dot);
   Finding& finding = job.findings[q * job.n_parts + block.part];
   Vec<float> scores = plan.alpha * load(rows.bias + first) - load(rows.scale + first) * dot;
-  if (has_cells(job)) scores -= plan.beta * gather(centre_products(job, q), rows.cell + first);
+  if (has_cells(job.codes))
+    scores -= plan.beta * gather(centre_products(job, q), rows.cell + first);
   const Vec<float> lows = scores - margins(plan, plan.low, rows, first) - plan.floor;
   const unsigned lanes = lanes_at_least(-lows, -finding.limit) & unsigned(rows.allowed >> first);
   if (!lanes) return;
@@ -196,17 +188,18 @@ __attribute__((noinline)) void finish_rows(Scanned& block, Index q, int first, V
 
 template <int Queries, int Vectors>
 __attribute__((noinline)) void scan_heads(Scanned& block, Index first_query, int first) {
-  const Search& job = block.job;
+  const FullScan& job = block.job;
   const BlockScalars& rows = block.rows;
   const QueryPlan* plans = job.plans + first_query;
   Vec<float> dots[Queries * Vectors];
   LOWDIM_UNROLL
   for (int at = 0; at < Queries * Vectors; ++at) dots[at] = splat(plans[at / Vectors].head_dot);
-  add_runs<Queries, Vectors>(job, first_query, 0, job.n_head_runs, block.bytes() + first, dots);
+  add_runs<Queries, Vectors>(job, first_query, 0, job.runs.n_in_head, block.bytes() + first, dots);
   // A first test, in fewer steps than `margins` takes: the smallest term is that of the whole
   // block.
   const bool all_terms =
-      job.originals.data && (job.error_shares || job.layout.n_coordinates < job.queries.cols);
+      job.originals.rows.data &&
+      (job.error_shares || job.codes.layout.n_coordinates < job.queries.exact.cols);
   _Pragma("GCC unroll 1") for (int q = 0; q < Queries; ++q) {
     const QueryPlan& plan = plans[q];
     const float limit = job.findings[(first_query + q) * job.n_parts + block.part].limit;
@@ -216,12 +209,12 @@ __attribute__((noinline)) void scan_heads(Scanned& block, Index first_query, int
     for (int v = 0; v < Vectors; ++v) {
       const int at = first + v * kLanes<float>;
       nearness[v] = load(rows.scale + at) * dots[q * Vectors + v] -
-                    plan.alpha * load(rows.bias + at) + load(rows.rest + at) * plan.rest +
+                    plan.alpha * load(rows.bias + at) + load(rows.tail + at) * plan.tail +
                     load(rows.length + at) * plan.rounding + load(rows.kept + at) * plan.low.kept;
       if (all_terms)
         nearness[v] += load(rows.dropped + at) * plan.low.dropped +
                        load(rows.square + at) * plan.low.shrinkage;
-      if (has_cells(job))
+      if (has_cells(job.codes))
         nearness[v] += plan.beta * gather(centre_products(job, first_query + q), rows.cell + at);
       nearest = v && nearest > nearness[v] ? nearest : nearness[v];
     }
@@ -247,34 +240,31 @@ LOWDIM_INLINE void scan_block(Scanned& block, Index first_query) {
   }
 }
 
-void scan_codes(const Search& job, Slice slice) {
-  const Layout& layout = job.layout;
+void scan_codes(const FullScan& job, Slice slice) {
+  const Layout& layout = job.codes.layout;
   auto* memory = static_cast<std::uint32_t*>(slice.scratch);
-  const bool plain = layout.segments[0].bits == kPlainBits;
+  const bool plain = job.codes.blocks;
   std::uint32_t* gathered = memory + layout.n_units * 8 * kBlock;
-  Scanned block = {
-      job, gathered, plain ? nullptr : memory, gathered + job.records.n_places * kBlock, 0, 0, {}};
+  Scanned block = {job, gathered, plain ? nullptr : memory, gathered + gathered_words(job.codes), 0,
+                   0,   {}};
   for (Index item = slice.begin; item < slice.end; ++item) {
     const Index first = item / job.n_parts * job.group,
-                last = min(first + job.group, job.directions.rows);
-    Index n_rows = job.join.stops ? 0 : job.n_rows;
+                last = min(first + job.group, job.queries.exact.rows);
+    Index n_rows = job.join.stops ? 0 : job.codes.n_rows;
     for (Index q = first; job.join.stops && q < last; ++q)
-      n_rows = max(n_rows, min(job.join.stops[q], job.n_rows));
+      n_rows = max(n_rows, min(job.join.stops[q], job.codes.n_rows));
     const Index n_blocks = (n_rows + kBlock - 1) / kBlock, part = block.part = item % job.n_parts;
     for (Index at = n_blocks * part / job.n_parts; at < n_blocks * (part + 1) / job.n_parts; ++at) {
-      block.rows.allowed = job.allowed[at];
+      block.rows.allowed = allowed_in(job, at);
       if (!block.rows.allowed) continue;
       block.whole = 0;
-      if (job.records.data) {
-        gather_block(job.records, at, gathered);
-      } else {
-        block.words = job.blocks + at * layout.n_words * kBlock;
-      }
       if (plain) {
+        block.words = job.codes.blocks + at * layout.n_words * kBlock;
         for (Index word = 0; word < min<Index>(layout.head_units, 8) * 8 * kBlock; word += 16) {
           prefetch_at(block.words + word, layout.n_words * kBlock);
         }
       } else {
+        gather_block(job.codes, at, gathered);
         unpack<kBlock>(layout, 0, layout.head_units, block.words, block.unpacked);
       }
       read_scalars(job, at, block.words, block.rows);

@@ -72,6 +72,14 @@ LOWDIM_INLINE void store(T* to, V v) {
   __builtin_memcpy(to, &v, sizeof v);
 }
 
+// The same bits as another type of their size.
+template <class Float, class Word>
+LOWDIM_INLINE Float as_float(Word bits) {
+  Float value;
+  __builtin_memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
 template <class T>
 LOWDIM_INLINE void copy(T* to, const T* from, Index count) {
   __builtin_memcpy(to, from, count * sizeof(T));
@@ -162,7 +170,7 @@ struct Partner {
 
 // Of two vectors' runs of Distance lanes, the even ones or the odd ones, taken in turns.
 template <int Distance, bool Odd>
-struct Runs {
+struct AlternateRuns {
   static constexpr int at(int l) {
     return (Odd ? l | Distance : l & ~Distance) + (l & Distance ? kLanes<float> : 0);
   }
@@ -174,8 +182,8 @@ LOWDIM_INLINE void transpose(Vec<float> (&v)[kLanes<float>]) {
   for (int pair = 0; pair < kLanes<float> / 2; ++pair) {
     const int i = pair / Distance * 2 * Distance + pair % Distance;
     const Vec<float> a = v[i], b = v[i + Distance];
-    v[i] = shuffle<Runs<Distance, false>>(a, b),
-    v[i + Distance] = shuffle<Runs<Distance, true>>(a, b);
+    v[i] = shuffle<AlternateRuns<Distance, false>>(a, b),
+    v[i + Distance] = shuffle<AlternateRuns<Distance, true>>(a, b);
   }
   if constexpr (Distance > 1) transpose<Distance / 2>(v);
 }
@@ -188,6 +196,26 @@ LOWDIM_INLINE T sum_lanes(Vec<T> v) {
     return v[0];
   }
 }
+
+template <int Distance = kLanes<float> / 2>
+LOWDIM_INLINE float largest_lane(Vec<float> v) {
+  if constexpr (Distance > 0) {
+    const Vec<float> other = shuffle<Partner<Distance>>(v, v);
+    return largest_lane<Distance / 2>(v > other ? v : other);
+  } else {
+    return v[0];
+  }
+}
+
+LOWDIM_INLINE Vec<float> magnitudes(Vec<float> v) {
+  return Vec<float>(Vec<std::uint32_t>(v) & 0x7fffffff);
+}
+
+// Lanes First, First + 2, ... of two vectors.
+template <int First>
+struct EveryOther {
+  static constexpr int at(int l) { return First + 2 * l; }
+};
 
 template <class T>
 LOWDIM_INLINE double squared_length(const T* values, Index count) {

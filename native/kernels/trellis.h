@@ -13,6 +13,7 @@ namespace {
 
 using I32 = Vec<std::int32_t>;
 using U32 = Vec<std::uint32_t>;
+using U16 = Vec<std::uint16_t>;
 
 // The subset for a history of path bits, the newest lowest: generators 13 and 04 in octal.
 template <class Bits>
@@ -25,6 +26,16 @@ template <class Word>
 LOWDIM_INLINE void subset_planes(Word path, Word before, Word& low, Word& high) {
   low = path << 2 | before >> 30;
   high = path ^ path << 1 ^ path << 3 ^ before >> 31 ^ before >> 29;
+}
+
+// The path bits that give these high bits. As polynomials, high = path (1 + D + D^3), and that
+// factor times 1 + D + D^2 + D^4 is 1 + D^7. Dividing by that is a running xor of every 7th bit.
+template <class Word>
+LOWDIM_INLINE Word path_of(Word high, Word before) {
+  high ^= before >> 31 ^ before >> 29;
+  Word path = high ^ high << 1 ^ high << 2 ^ high << 4;
+  path ^= path << 7, path ^= path << 14;
+  return path ^ path << 28;
 }
 
 LOWDIM_INLINE Vec<float> to_floats(I32 v) { return __builtin_convertvector(v, Vec<float>); }

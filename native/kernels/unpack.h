@@ -11,21 +11,60 @@ namespace {
 
 using Bytes = Vec<std::uint8_t>;
 
-// table[numbers], for numbers below 16.
-LOWDIM_INLINE Bytes shuffle_bytes(const std::uint8_t* table, Bytes numbers) {
+// In each 16 bytes: tables[numbers], for numbers below 16.
+LOWDIM_INLINE Bytes shuffle_bytes(Bytes tables, Bytes numbers) {
 #if defined(__AVX512F__)
-  const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
-  return Bytes(_mm512_shuffle_epi8(_mm512_broadcast_i32x4(entries), __m512i(numbers)));
+  return Bytes(_mm512_shuffle_epi8(__m512i(tables), __m512i(numbers)));
 #elif defined(__AVX2__)
-  const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
-  return Bytes(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), __m256i(numbers)));
+  return Bytes(_mm256_shuffle_epi8(__m256i(tables), __m256i(numbers)));
 #elif defined(__aarch64__)
-  return Bytes(vqtbl1q_u8(vld1q_u8(table), uint8x16_t(numbers)));
+  return Bytes(vqtbl1q_u8(uint8x16_t(tables), uint8x16_t(numbers)));
 #else
-  std::uint8_t lanes[kBytes];
-  store(lanes, numbers);
-  for (std::uint8_t& lane : lanes) lane = table[lane];
+  std::uint8_t table[kBytes], lanes[kBytes];
+  store(table, tables), store(lanes, numbers);
+  for (std::uint8_t& lane : lanes) lane = table[lane & 15];
   return load(lanes);
+#endif
+}
+
+// Likewise with one table for all.
+LOWDIM_INLINE Bytes shuffle_bytes(const std::uint8_t* table, Bytes numbers) {
+#if defined(__AVX2__)
+  const __m128i entries = _mm_loadu_si128(reinterpret_cast<const __m128i*>(table));
+#endif
+#if defined(__AVX512F__)
+  return shuffle_bytes(Bytes(_mm512_broadcast_i32x4(entries)), numbers);
+#elif defined(__AVX2__)
+  return shuffle_bytes(Bytes(_mm256_broadcastsi128_si256(entries)), numbers);
+#else
+  return shuffle_bytes(load(table), numbers);
+#endif
+}
+
+// Adds `value` to byte l if bit l of `bits` is set.
+LOWDIM_INLINE Bytes add_where(Bytes bytes, std::uint64_t bits, std::uint8_t value) {
+#if defined(__AVX512F__)
+  const __m512i all = __m512i(bytes);
+  return Bytes(_mm512_mask_add_epi8(all, bits, all, _mm512_set1_epi8(char(value))));
+#else
+  const U64 selector = U64{} + 0x8040201008040201;
+  U64 places = {};
+  for (int l = 0; l < kLanes<double>; ++l) places[l] = 0x0101010101010101 * l;
+  const Bytes spread = shuffle_bytes(Bytes(U32{} + std::uint32_t(bits)), Bytes(places));
+  return bytes + (Bytes((spread & Bytes(selector)) == Bytes(selector)) & value);
+#endif
+}
+
+// As many bytes as a vector has floats.
+LOWDIM_INLINE Vec<float> load_as_floats(const std::uint8_t* bytes) {
+#if defined(__AVX512F__)
+  return to_floats(
+      I32(_mm512_cvtepu8_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes)))));
+#elif defined(__AVX2__)
+  return to_floats(
+      I32(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(bytes)))));
+#else
+  return to_floats(I32{bytes[0], bytes[1], bytes[2], bytes[3]});
 #endif
 }
 
@@ -101,6 +140,26 @@ LOWDIM_INLINE void with_width(int bits, Function function) {
   }
 }
 
+// Calls function(unit, levels) for units [begin, end) of a segment, for one vector of a block's
+// rows.
+template <class Function>
+LOWDIM_INLINE void for_each_unit(const Segment& segment, Index begin, Index end,
+                                 const std::uint32_t* block, Function function) {
+  with_width(segment.bits, [&](auto width) __attribute__((always_inline)) {
+    constexpr int bits = decltype(width)::bits;
+    std::uint8_t table[max(16, 2 << bits)];  // A copy, which no store can alias.
+    copy(table, segment.levels, sizeof table);
+    const std::uint32_t* in = block + (segment.first_word + begin * bits) * kBlock;
+    for (Index unit = begin; unit < end; ++unit, in += bits * kBlock) {
+      U32 words[bits], levels[8];
+      LOWDIM_UNROLL
+      for (int word = 0; word < bits; ++word) words[word] = load(in + word * kBlock);
+      unit_levels<bits>(table, unit ? load(in - bits * kBlock) : U32{}, words, levels);
+      function(unit, levels);
+    }
+  });
+}
+
 // Units [first, last) of some rows of a block, as plain bytes.
 template <int Rows>
 void unpack(const Layout& layout, Index first, Index last, const std::uint32_t* block,
@@ -109,75 +168,81 @@ void unpack(const Layout& layout, Index first, Index last, const std::uint32_t* 
     const Segment& segment = layout.segments[s];
     const Index begin = max<Index>(0, first - segment.first_unit);
     const Index end = min(segment.n_units, last - segment.first_unit);
-    if (begin >= end) continue;
-    with_width(segment.bits, [&](auto width) {
-      constexpr int bits = decltype(width)::bits;
-      std::uint8_t levels[max(16, 2 << bits)];  // A copy, which no store can alias.
-      copy(levels, segment.levels, sizeof levels);
-      const std::uint32_t* in = block + (segment.first_word + begin * bits) * kBlock;
-      std::uint32_t* out = tile + (segment.first_unit + begin) * 8 * kBlock;
-      const Index next_block = layout.n_words * kBlock;
-      for (Index unit = begin; unit < end; ++unit, in += bits * kBlock, out += 8 * kBlock) {
-        _Pragma("GCC unroll 1") for (int row = 0; row < Rows; row += kLanes<float>) {
-          U32 words[bits], v[8];
-          LOWDIM_UNROLL
-          for (int word = 0; word < bits; ++word) {
-            words[word] = in_register(load(in + word * kBlock + row));
-            if (Rows == kBlock) prefetch_at(in + word * kBlock + row, next_block);
-          }
-          const U32 before = unit ? in_register(load(in - bits * kBlock + row)) : U32{};
-          unit_levels<bits>(levels, before, words, v);
-          LOWDIM_UNROLL
-          for (int t = 0; t < 8; ++t) store(out + t * kBlock + row, v[t]);
-        }
-      }
-    });
+    _Pragma("GCC unroll 1") for (int row = 0; row < Rows && begin < end; row += kLanes<float>) {
+      std::uint32_t* out = tile + (segment.first_unit + begin) * 8 * kBlock + row;
+      for_each_unit(segment, begin, end, block + row,
+                    [&](Index, const U32(&levels)[8]) __attribute__((always_inline)) {
+                      LOWDIM_UNROLL
+                      for (int t = 0; t < 8; ++t, out += kBlock) store(out, levels[t]);
+                    });
+    }
   }
 }
 
-// One row's decoded values, before its own scale. Here the lanes hold the units of a segment.
-// `out` needs room for kUnit values beyond the last.
-void decode_row(const Layout& layout, const std::uint32_t* words, Index stride, float* out) {
+// One row's values in one segment, with a coordinate in each byte of a vector.
+template <int Bits>
+LOWDIM_INLINE void decode_segment(const Segment& segment, const std::uint32_t* words,
+                                  float* __restrict out) {
+  constexpr int kUnits = max(1, kBytes / kUnit);  // In one vector.
+  const float middle = 0.5f * float(segment.top), scale = segment.scale;
+  std::uint32_t before = 0;
+  for (Index unit = 0; unit < segment.n_units; unit += kUnits) {
+    std::uint64_t planes[Bits + 1] = {};  // Of the levels' numbers.
+    LOWDIM_UNROLL
+    for (int at = 0; at < kUnits; ++at) {
+      const std::uint32_t* in = words + min(unit + at, segment.n_units - 1) * Bits;
+      std::uint32_t low, high;
+      subset_planes(in[0], before, low, high), before = in[0];
+      LOWDIM_UNROLL
+      for (int plane = 0; plane <= Bits; ++plane)
+        planes[plane] |= std::uint64_t{plane > 1 ? in[max(plane, 1) - 1]
+                                       : plane   ? high
+                                                 : low}
+                         << kUnit * at;
+    }
+    LOWDIM_UNROLL
+    for (int first = 0; first < kUnits * kUnit; first += kBytes) {
+      Bytes numbers = {};
+      LOWDIM_UNROLL
+      for (int plane = 0; plane <= Bits; ++plane)
+        numbers = add_where(numbers, planes[plane] >> first, std::uint8_t(1 << plane));
+      std::uint8_t levels[kBytes];
+      store(levels, levels_of<Bits>(segment.levels, numbers));
+      LOWDIM_UNROLL
+      for (int at = 0; at < kBytes; at += kLanes<float>)
+        store(out + unit * kUnit + first + at, (load_as_floats(levels + at) - middle) * scale);
+    }
+  }
+}
+
+// Word t of a unit of plain bytes holds its coordinates t, 8 + t, 16 + t and 24 + t.
+LOWDIM_INLINE void decode_plain(const Segment& segment, const std::uint32_t* words,
+                                float* __restrict out) {
+  const float middle = 0.5f * float(segment.top), scale = segment.scale;
+  for (Index unit = 0; unit < segment.n_units; ++unit, words += 8, out += kUnit) {
+    for (int byte = 0; byte < 4; ++byte) {
+      for (int t = 0; t < 8; ++t)
+        out[8 * byte + t] = (float(std::int32_t(words[t] >> 8 * byte & 255)) - middle) * scale;
+    }
+  }
+}
+
+// One row's decoded values, before its own scale. `out` needs room for 2 * kUnit more.
+void decode_row(const Layout& layout, const std::uint32_t* words, float* out) {
+  if (layout.segments[0].bits == kPlainBits) return decode_plain(layout.segments[0], words, out);
   for (int s = 0; s < layout.n_segments; ++s) {
     const Segment& segment = layout.segments[s];
-    const float middle = 0.5f * float(segment.top), scale = segment.scale;
-    for (Index first = 0; first < segment.n_units; first += kLanes<float>) {
-      const int count = int(min<Index>(kLanes<float>, segment.n_units - first));
-      const std::uint32_t* in = words + (segment.first_word + first * segment.bits) * stride;
-      auto word = [&](int plane) {
-        std::uint32_t lanes[kLanes<float>] = {};
-        for (int l = !first && plane < 0; l < count; ++l)
-          lanes[l] = in[(l * segment.bits + plane) * stride];
-        return load(lanes);
-      };
-      U32 v[8] = {}, planes[8] = {};
-      for (int plane = 0; plane < segment.bits; ++plane) v[plane] = planes[plane] = word(plane);
-      if (segment.bits != kPlainBits) {
-        const U32 before = word(-segment.bits);
-        with_width(segment.bits, [&](auto width) {
-          unit_levels<decltype(width)::bits>(segment.levels, before, planes, v);
-        });
-      }
-      std::uint32_t quads[8][kLanes<float>];
-      for (int t = 0; t < 8; ++t) store(quads[t], v[t]);
-      for (int l = 0; l < count; ++l) {
-        float* __restrict to = out + segment.first + (first + l) * kUnit;
-        std::uint32_t unit[8];
-        for (int t = 0; t < 8; ++t) unit[t] = quads[t][l];
-        for (int byte = 0; byte < 4; ++byte) {
-          for (int t = 0; t < 8; ++t) {
-            to[8 * byte + t] = (float(std::int32_t(unit[t] >> 8 * byte & 255)) - middle) * scale;
-          }
-        }
-      }
-    }
+    with_width(segment.bits, [&](auto width) __attribute__((always_inline)) {
+      decode_segment<decltype(width)::bits>(segment, words + segment.first_word,
+                                            out + segment.first);
+    });
   }
 }
 
 void decode(const Decode& job, Slice slice) {
   auto* values = static_cast<float*>(slice.scratch);
   for (Index at = slice.begin; at < slice.end; ++at) {
-    decode_row(job.layout, job.words[at], 1, values);
+    decode_row(job.layout, job.words[at], values);
     const Index head = job.layout.head_coordinates;
     job.squares[at][1] = squared_length(values + head, job.layout.n_coordinates - head);
     job.squares[at][0] = squared_length(values, head) + job.squares[at][1];

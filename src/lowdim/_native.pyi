@@ -1,4 +1,6 @@
-from typing import TypeAlias
+from collections.abc import Callable
+from enum import Enum
+from typing import TypeAlias, overload
 
 from lowdim._core.arrays.rows import Array
 
@@ -84,7 +86,6 @@ def bounded(
 
 CODE_SHAPE: tuple[int, int, int, int]
 DENSE_SHAPE: tuple[int, int]
-_Cells: TypeAlias = tuple[Array, float, Array, Array]
 _Layout: TypeAlias = tuple[Array, Array, Array, int]
 _Join: TypeAlias = tuple[Array, float, int, Array, Array, Array]
 
@@ -135,58 +136,70 @@ def search_postings(
     threads: int,
     /,
 ) -> int: ...
-def search(
-    layout: _Layout,
-    metric: int,
-    codes: tuple[object, ...],
-    allowed: Array,
-    queries: tuple[Array, Array, Array, Array | None],
-    rotation_error: float,
-    originals: tuple[Array, float, Array | None] | None,
-    calibration: tuple[float, float, Array] | None,
-    best: Array,
-    join: _Join | None,
-    tie: float,
-    threads: int,
-    /,
-) -> tuple[int, int, int]: ...
 
-class Graph:
+class Store:
+    n_with_terms: int
+    n_with_lengths: int
+    @overload
     def __init__(
         self,
         layout: _Layout,
         metric: int,
-        records: tuple[Array, Array],
+        records: tuple[Array, Array, Array, int],
+        lines: tuple[Array, Array, Array, float] | None,
+        cells: tuple[Array, Array, float] | None,
+        terms: Array,
         lengths: Array,
-        cells: _Cells | None,
-        edges: Array,
-        entries: Array,
-        unpacked: Array,
-        query_map: tuple[float, Array, Array, float],
-        length_power: float,
-        /,
+        n_with_terms: int,
+        n_with_lengths: int,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self,
+        layout: _Layout,
+        metric: int,
+        blocks: tuple[Array, Array, Array | None],
+        lengths: Array,
+    ) -> None: ...
+    def derive_terms(self, n_rows: int, threads: int, /) -> None: ...
+    def derive_lengths(self, n_rows: int, threads: int, /) -> None: ...
+    def read(self, rows: Array, words: Array, threads: int, /) -> None: ...
+
+class Scan(Enum):
+    NONE = 0
+    LINES = 1
+    FULL = 2
+
+class Index:
+    def __init__(
+        self,
+        store: Store,
+        n_rows: int,
+        query_map: tuple[int, Array, Array | Callable[[Array], Array] | None, float],
+        graph: tuple[Array, Array, bool] | None = None,
     ) -> None: ...
     def search(
         self,
         queries: Array,
-        effort: int,
-        margin: float,
-        most_visits: int,
-        most_tied: int,
-        allowed: Array | None,
-        among: Array | None,
-        hidden: Array | None,
-        originals: tuple[Array, float, Array | None] | None,
-        tie: float,
         values: Array,
         rows: Array,
         threads: int,
-        /,
-    ) -> tuple[int, int, int]: ...
-    def unpack_entries(self) -> None: ...
+        allowed: tuple[Array, int] | None = None,
+        effort: tuple[float, int, int, int] | None = None,
+        scan: Scan = Scan.FULL,
+        originals: Array | None = None,
+        calibration: tuple[float, float, Array] | None = None,
+        limits: Array | None = None,
+        hidden: Array | None = None,
+        tie: float = 0.0,
+    ) -> tuple[int, int] | None: ...
+    def join(self, queries: Array, originals: Array, join: _Join, threads: int, /) -> int: ...
+
+class Linker:
+    def __init__(self, store: Store, n_rows: int, length_power: float, /) -> None: ...
     def visit_cells(
         self,
-        other: Graph,
+        other: Linker,
         visitors: Array,
         members: Array,
         tasks: Array,
@@ -200,6 +213,7 @@ class Graph:
         rows: Array,
         candidates: Array,
         edges: Array,
+        fallback: int,
         most_chosen: int,
         slack: float,
         threads: int,

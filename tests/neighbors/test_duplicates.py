@@ -22,7 +22,7 @@ from lowdim import files
 from lowdim.neighbors import dropping, groups, pair_search
 from lowdim.neighbors.pair_search import PairCriteria
 from lowdim.neighbors.stacked import StackedRows
-from lowdim.search.scan import ByteScan
+from lowdim.search.byte_scan import ByteScan
 
 
 @pytest.mark.parametrize(("metric", "radius"), RADII)

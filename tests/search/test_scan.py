@@ -17,9 +17,9 @@ from lowdim._core.running import threads
 from lowdim.codes.collection import snapshot_of
 from lowdim.distances.metrics import from_euclidean
 from lowdim.search.brute_force import BruteForce
+from lowdim.search.byte_scan import ByteScan
 from lowdim.search.choosing import nearest_among
 from lowdim.search.engine import SearchOptions
-from lowdim.search.scan import ByteScan
 from lowdim.search.searcher import Searcher
 
 METRICS = ["euclidean", "cosine", "inner_product"]

@@ -19,7 +19,7 @@ from lowdim.codes.drift import DriftDetector
 from lowdim.codes.ids import Ids, checked_ids, checked_new_ids, is_one_id
 from lowdim.codes.originals import Originals
 from lowdim.codes.snapshot import Snapshot
-from lowdim.graph.linking import EdgeJournal
+from lowdim.graph.edges import EdgeJournal
 
 
 class Codes:

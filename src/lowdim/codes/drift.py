@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowdim._core.arrays.blocks import block_slices
 from lowdim._core.arrays.rows import Array
 from lowdim.coding.fitting import FEWEST_TO_LEARN
 from lowdim.coding.scalars import errors_of
@@ -62,4 +63,8 @@ def _is_no_chance(unlike: Array) -> bool:
 
 
 def _errors(store: CodeStore, rows: slice) -> tuple[Array, Array]:
-    return errors_of(store.scalars[rows]), store.errors(rows)
+    """Relative and absolute."""
+    numbers = np.arange(rows.start, rows.stop, rows.step)
+    parts = (store.take(numbers[some]) for some in block_slices(len(numbers), store.codec.n_bytes))
+    relative, absolute = np.hstack([(errors_of(each.scalars), each.errors()) for each in parts])
+    return relative, absolute

@@ -13,7 +13,7 @@ from lowdim._core.arrays.rows import Array, as_rows, is_sparse, readable
 from lowdim._core.storage.atomic import PathLike
 from lowdim._core.storage.npy_header import require_short_header
 from lowdim.coding.rows import CodedRows
-from lowdim.search.scan import ForeignRowError
+from lowdim.search.code_search import ForeignRowError
 
 _SPOT_CHECKS = 64  # Originals that are compared with their codes before any is trusted.
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,11 +23,13 @@ from lowdim.coding.cells import MOST_CELLS, CellCentres
 from lowdim.coding.centering import LONGEST, Centering
 from lowdim.coding.codec import Codec, Encoded, Segment, concatenated
 from lowdim.coding.levels import MOST_BITS, default_levels
+from lowdim.coding.lines import LINE_BYTES
+from lowdim.coding.records import RecordFormat
 from lowdim.coding.rotation import Reflections, n_tail_bytes
 from lowdim.coding.rows import CodedRows, Encoder
-from lowdim.coding.scalars import ZERO_ROW
+from lowdim.coding.scalars import ZERO_ROW, scales_of
 from lowdim.coding.special import WHOLE, Refinement, SpecialRows, UncompressedRows, codec_of_grade
-from lowdim.coding.store import BLOCK, MOST_ROWS, BlockStore, CodeStore, RecordStore, n_derived
+from lowdim.coding.store import MOST_ROWS, CodeStore, lengths_shape
 from lowdim.distances.metrics import METRICS
 from lowdim.graph.linking import Graph, can_have_graph
 from lowdim.recall.monitor import RecallMonitor
@@ -42,14 +44,11 @@ def saved_form(snapshot: Snapshot) -> Saved:
     fields, arrays = _saved_rows(coded)
     known = {**vars(metadata), "promise": metadata.promise and metadata.promise.to_dict()}
     fields.update((name, value) for name, value in known.items() if value is not None)
-    for part in (snapshot.ids, snapshot.monitor, snapshot.graph):
+    for part in (snapshot.ids, snapshot.monitor):
         arrays.update({} if part is None else part.arrays())
     if snapshot.graph is not None:
         fields["graph"] = snapshot.graph.fields()
-        # A walk of a mapped file must not have to read every code first.
-        arrays["lengths"] = np.pad(
-            coded.store.lengths[:, : coded.n_rows], ((0, 0), (0, -coded.n_rows % BLOCK))
-        )
+        arrays.update(snapshot.graph.arrays(coded))
     if snapshot.columns is not None:
         arrays["columns"], fields["n_column_rows"] = snapshot.columns
     return Saved("codes", fields, arrays)
@@ -89,13 +88,16 @@ def restored(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Snapshot
             if not can_have_graph(coded.encoder):
                 raise ValueError("its rows are too long for a graph")
             graph = Graph.restored(fields["graph"], own, n)
+            if graph.by_lines and coded.encoder.line_words is None:
+                raise ValueError("its graph goes by lines, and its codes have none")
     return Snapshot(coded, metadata, ids, columns, monitor, graph, mapped)
 
 
 def same_codec(a: Encoder, b: Encoder) -> bool:
     """Whether the codes of one mean the same under the other."""
     (fields, arrays), (others, other_arrays) = (
-        _saved_rows(CodedRows.empty(each._replace(dtype=a.dtype), 0)) for each in (a, b)
+        _saved_rows(CodedRows.empty(each._replace(dtype=a.dtype, line_words=()), 0))
+        for each in (a, b)
     )
     shared = (name for name, array in arrays.items() if not isinstance(array, Pieces))
     return fields == others and all(np.array_equal(arrays[k], other_arrays[k]) for k in shared)
@@ -129,10 +131,12 @@ def _saved_rows(coded: CodedRows) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays["heads"], arrays["tails"] = base.reflections
         if base.cells is not None:
             arrays["cell_levels"], arrays["cell_steps"] = base.cells.levels, base.cells.steps
-        arrays["codes"] = _as_records(base, n, coded.store.records)
+        fields["line_words"], arrays["lines"], arrays["rests"] = _saved_records(coded)
         arrays["zero_rows"] = coded.special.zero.astype(np.uint32)
     for grade, (codec, rows, codes) in sorted(coded.special.refinements.items()):
-        arrays[f"codes{grade}"] = _as_records(codec, len(rows), partial(_records_of, codec, codes))
+        arrays[f"codes{grade}"] = _in_runs(
+            len(rows), codec.n_bytes, partial(_records_of, codec, codes)
+        )
         if len(rows) < n:
             arrays[f"rows{grade}"] = rows.astype(np.uint32)
     rows, values = coded.special.whole
@@ -160,7 +164,6 @@ def _restored_rows(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Co
     scales = {_width(grade): _scale(scale) for grade, scale in fields["refinements"]}
     base = _base_codec(fields, arrays, metric, d, set(scales))
     extra = {grade: codec_of_grade(base, grade, scale) for grade, scale in scales.items()}
-    store, zero = _store(base, arrays, n)
     refinements = {}
     for grade, codec in extra.items():
         if f"codes{grade}" in arrays:
@@ -172,32 +175,78 @@ def _restored_rows(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Co
     if refinements and len(np.unique(graded)) < len(graded):
         raise ValueError("a row has two grades")
     grade = checks.count("grade", fields["grade"], minimum=0)
-    encoder = Encoder(metric, d, dtype, base, grade, extra[grade] if grade else None)
+    line_words = _line_words(fields, base)
+    encoder = Encoder(metric, d, dtype, base, grade, extra[grade] if grade else None, line_words)
+    store, zero = _store(encoder, arrays, n)
     return CodedRows(encoder, store, _live(arrays, n), SpecialRows(zero, whole, refinements))
 
 
-def _records_of(codec: Codec, codes: Encoded, rows: Array) -> Array:
+def _records_of(codec: Codec, codes: Encoded, rows: slice) -> Array:
     return codec.to_records(codes.take(rows))
 
 
-def _as_records(codec: Codec, n: int, records: Callable[[Array], Array]) -> Pieces:
-    def runs() -> Iterator[Array]:
-        return (records(np.arange(b.start, b.stop)) for b in block_slices(n, codec.n_bytes))
-
-    return Pieces(np.dtype(np.uint8), (n, codec.n_bytes), runs)
+def _in_runs(n: int, width: int, records: Callable[[slice], Array]) -> Pieces:
+    return Pieces(np.dtype(np.uint8), (n, width), lambda: map(records, block_slices(n, width or 1)))
 
 
-def _store(base: Codec, arrays: Mapping[str, Array], n: int) -> tuple[CodeStore, Array]:
+def _saved_records(coded: CodedRows) -> tuple[list[int], Pieces, Pieces]:
+    """The words of a line, the lines, and the rests. Plain records get lines on their way out."""
+    store, n, wanted = coded.store, coded.n_rows, coded.encoder.record_format()
+
+    def part(held: Array, columns: slice) -> Pieces:
+        def converted(rows: slice) -> Array:
+            return wanted.records(store.take(np.arange(rows.start, rows.stop)))[:, columns]
+
+        width = len(range(coded.codec.n_bytes)[columns])
+        return _in_runs(n, width, held.__getitem__ if store.format.line_bytes else converted)
+
+    lines, rests = part(store.lines, slice(LINE_BYTES)), part(store.rests, slice(LINE_BYTES, None))
+    return list(wanted.line_words or ()), lines, rests
+
+
+def _line_words(fields: Mapping[str, Any], base: Codec) -> tuple[int, ...] | None:
+    if "line_words" not in fields:
+        return None
+    words = tuple(
+        checks.count("a word of a line", each, minimum=0, maximum=base.n_words - 1)
+        for each in fields["line_words"]
+    )
+    if len(set(words)) < len(words):
+        raise ValueError("a word is in its lines twice")
+    return words
+
+
+def _store(encoder: Encoder, arrays: Mapping[str, Array], n: int) -> tuple[CodeStore, Array]:
     """The codes, and the rows of zeros. Those of a mapped file are not read."""
-    records, lengths = _array(arrays, "codes", np.uint8, n, base.n_bytes), None
-    if "lengths" in arrays:
-        lengths = _array(arrays, "lengths", np.float32, n_derived(base), -(-n // BLOCK) * BLOCK)
+    record_format = encoder.record_format()
+    base, is_plain = record_format.codec, encoder.line_words is None
+    width = 0 if is_plain else record_format.line_bytes
+    lines = np.empty((n, 0), np.uint8) if is_plain else _array(arrays, "lines", np.uint8, n, width)
+    rests = _array(arrays, "codes" if is_plain else "rests", np.uint8, n, base.n_bytes - width)
+    # A file ends with checksums, which are the bytes that a store needs after its arrays.
     if isinstance(arrays, MappedArrays) and "zero_rows" in arrays:
-        return RecordStore(base, n, records, lengths), _rows(arrays, "zero_rows", n, empty=True)
-    store = (RecordStore if "edges" in arrays else BlockStore)(base, n)
-    for block in row_blocks(records):
-        store.put(block.start, base.from_records(records[block]))
-    return store, np.flatnonzero(store.scalars[:n] >= ZERO_ROW)
+        shape = lengths_shape(base.cells is not None, n)
+        terms = _array(arrays, "terms", np.uint32, n, 2) if "terms" in arrays else None
+        lengths = _array(arrays, "lengths", np.float32, *shape) if "lengths" in arrays else None
+        held = RecordFormat(base, None) if is_plain else record_format
+        return CodeStore(held, lines, rests, terms, lengths), _rows(
+            arrays, "zero_rows", n, empty=True
+        )
+    store = CodeStore.empty(record_format, n)
+    if is_plain:
+        for block in row_blocks(rests):
+            store.put(block.start, base.from_records(rests[block]))
+    else:
+        store.lines[:], store.rests[:] = lines, rests
+    scalars = store.scalars(slice(n))
+    # Only a row with a huge scale or offset can be out of range, so only those are decoded.
+    offsets = scalars[:, 1:].view(np.float32)
+    suspects = np.flatnonzero(
+        (scales_of(scalars[:, 0]) > 2.0**20) | ~(abs(offsets) < LONGEST).all(axis=1)
+    )
+    for block in block_slices(len(suspects), base.n_bytes):
+        store.take(suspects[block]).checked()
+    return store, np.flatnonzero(scalars[:, 0] >= ZERO_ROW)
 
 
 def _live(arrays: Mapping[str, Array], n: int) -> RowFilter:

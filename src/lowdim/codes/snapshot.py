@@ -15,8 +15,8 @@ from lowdim._core.storage.container import MappedArrays
 from lowdim.codes.columns import Columns
 from lowdim.codes.ids import Ids
 from lowdim.coding.rows import CodedRows, EncodedBatch
-from lowdim.coding.store import BlockStore, RecordStore
-from lowdim.graph.linking import EdgeJournal, Graph
+from lowdim.graph.edges import EdgeJournal
+from lowdim.graph.linking import Graph
 from lowdim.recall.estimates import lossless
 from lowdim.recall.ground_truth import GroundTruth, Queries
 from lowdim.recall.monitor import RecallMonitor, list_depth
@@ -70,7 +70,7 @@ class Snapshot:
         """How to search for a user's ``recall``: by the graph if that reaches it and is faster."""
         efforts, effort = self.graph.efforts if self.graph else None, None
         if recall == 1 or (recall is None and originals is not None):
-            return SearchOptions(originals=originals)
+            return SearchOptions(originals=originals, every_row=True)
         if efforts is not None:
             effort = efforts.needed(k, recall, originals is not None)
             # The table rests on fewer queries than the promise, so it may ask for more than that.
@@ -170,10 +170,7 @@ class Snapshot:
 
     def compacted(self) -> "Snapshot":
         before = self.coded
-        coded, live = (
-            before.compacted(BlockStore if self.graph is None else RecordStore),
-            before.live,
-        )
+        coded, live = before.compacted(), before.live
         n_fitted = int(np.count_nonzero(live.mask[: self.metadata.n_fitted]))
         return Snapshot(
             coded,

@@ -8,7 +8,7 @@ hardly shows in its product with any query. This is after RaBitQ (Gao and Long, 
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,20 @@ class Segment(NamedTuple):
         return self.bits * -(-self.size // 8)
 
 
+class Word(NamedTuple):
+    """One bit plane of one unit."""
+
+    segment: Segment
+    first: int  # Its first coordinate.
+    size: int
+    rank: int  # 0 for the plane of the top bits of the levels' numbers, and last for the path bits.
+    starts_segment: bool
+
+    @property
+    def n_bytes(self) -> int:
+        return -(-self.size // 8)
+
+
 class Encoded(NamedTuple):
     """Codes, one a row."""
 
@@ -49,18 +63,19 @@ class Encoded(NamedTuple):
     # The lengths of the decoded rows from the centre, and of their parts after the head. They
     # follow from the other two.
     lengths: Array
-    rests: Array
+    tails: Array
     offsets: Array | None
-    # With cells: each row's own, and its squared length with that centre, which follows from it.
     cells: Array | None = None
-    squares: Array | None = None
-
-    def derived(self) -> list[Array]:
-        """The numbers that a search needs, and that a record does not hold."""
-        return [self.lengths, self.rests] + ([] if self.squares is None else [self.squares])
 
     def take(self, rows: Array | slice) -> "Encoded":
         return Encoded._make(None if each is None else each[rows] for each in self)
+
+    def checked(self) -> "Encoded":
+        """These codes, if their sizes are ones that encoding gives."""
+        offsets = 0 if self.offsets is None else np.abs(self.offsets)
+        if not (np.maximum(self.lengths, offsets) <= 2 * LONGEST).all():
+            raise ValueError("the codes are damaged: the length of one is out of range")
+        return self
 
     def errors(self) -> Array:
         """Bounds on the distances between the rows and their decoded values."""
@@ -124,16 +139,23 @@ class Codec:
         """The kept coordinates of float32 directions, which may be used up."""
         return self.rotation.forward(directions) if self.rotation else directions
 
-    def for_kernel(self, directions: Array) -> Array:
-        """`rotated` directions of queries, each followed by its products with any centres."""
+    def query_map(self, in_one_step: bool = False) -> tuple[int, Array, Any, float]:
+        """How `_native.Index` prepares queries. It applies one matrix, or else calls back."""
+        rotate: Any = self.rotation and self._rotated_queries
+        if self.rotation and (in_one_step or self.rotation.in_one_step):
+            rotate = self._query_matrix.strips
+        return self.centering.exponent, self.centering.centre, rotate, self.rounding
+
+    def _rotated_queries(self, directions: Array) -> Array:
+        """`rotated` directions, each followed by its products with any centres."""
         if self.cells is None:
             return self.rotated(directions)
         products = self.cells.matrix.times(directions)
         return np.hstack([self.rotated(directions), products])
 
     @cached_property
-    def query_matrix(self) -> PackedMatrix:
-        """`for_kernel` as one matrix."""
+    def _query_matrix(self) -> PackedMatrix:
+        """`_rotated_queries` as one matrix."""
         assert self.rotation is not None
         if self.cells is None:
             return self.rotation.matrix
@@ -173,21 +195,13 @@ class Codec:
     def completed(
         self, words: Array, word: Array, offsets: Array | None, cells: Array | None
     ) -> Encoded:
-        """Codes with their lengths, from what is saved of them."""
-        n, scales = len(words), scalars.scales_of(word)
-        squares, values = (
-            np.empty((n, 2)),
-            np.empty((n, self.n_kept * bool(self.cells)), np.float32),
-        )
-        _native.decode(self.layout, words, values, squares, threads.count())
-        lengths, rests = (scales * np.sqrt(squares.T)).astype(np.float32)
-        if self.cells is None:
-            return Encoded(words, word, lengths, rests, offsets)
-        products = np.einsum("ij,ij->i", values, self.rotated_centres[cells], dtype=np.float64)
-        totals = self.cells.squares[cells] + 2 * scales * products + np.square(lengths, dtype=float)
-        return Encoded(
-            words, word, lengths, rests, offsets, cells, totals.clip(0, 2.0**120).astype("f4")
-        )
+        """Codes with their lengths, from what is saved of them. A cell's number may be damaged."""
+        squares, no_values = np.empty((len(words), 2)), np.empty((len(words), 0), np.float32)
+        _native.decode(self.layout, words, no_values, squares, threads.count())
+        lengths, tails = (scalars.scales_of(word) * np.sqrt(squares.T)).astype(np.float32)
+        if self.cells is not None and cells is not None:
+            cells = np.minimum(cells, len(self.cells.steps) - 1)
+        return Encoded(words, word, lengths, tails, offsets, cells)
 
     def decode(self, codes: Encoded) -> Array:
         """The rows that codes stand for, as float64 in the centering's unit."""
@@ -214,7 +228,7 @@ class Codec:
         return np.asarray(gaps <= codes.errors() + self.rounding * codes.lengths + rounding)
 
     def to_records(self, codes: Encoded) -> Array:
-        """Codes as rows of bytes, which docs/saved-files.md defines."""
+        """Codes as plain records, which docs/saved-files.md defines."""
         numbers = [codes.scalars] if codes.offsets is None else [codes.scalars, codes.offsets]
         tails = [np.ascontiguousarray(each).view(np.uint8).reshape(-1, 4) for each in numbers]
         tails += [] if codes.cells is None else [codes.cells[:, np.newaxis]]
@@ -222,7 +236,7 @@ class Codec:
 
     def from_records(self, records: Array) -> Encoded:
         """The inverse of `to_records`, for bytes that may be damaged."""
-        end = self.word_places[self.n_words]
+        end = sum(segment.n_bytes for segment in self.segments)
         words = np.zeros((len(records), 4 * self.n_words), np.uint8)
         used = self._used_bytes
         whole = len(used) if used.all() else int(used.argmin())  # Most bytes are a plain copy.
@@ -230,31 +244,27 @@ class Codec:
             records[:, :whole],
             records[:, whole:end],
         )
-        numbers = records[:, end : self.word_places[-1] + 4].copy().view(np.uint32).T.copy()
-        cells = None if self.cells is None else records[:, -1].clip(max=len(self.cells.steps) - 1)
+        stop = self.n_bytes - (self.cells is not None)
+        numbers = records[:, end:stop].copy().view(np.uint32).T.copy()
+        cells = None if self.cells is None else records[:, -1]
         offsets = numbers[1].view(np.float32) if self.centering.has_axis else None
-        codes = self.completed(words.view(np.uint32), numbers[0], offsets, cells)
-        sizes = codes.lengths if offsets is None else np.maximum(codes.lengths, np.abs(offsets))
-        if not (sizes <= 2 * LONGEST).all():
-            raise ValueError("the codes are damaged: the length of one is out of range")
-        return codes
+        return self.completed(words.view(np.uint32), numbers[0], offsets, cells).checked()
 
     @cached_property
-    def word_places(self) -> Array:
-        """Where in a record each word starts, then its scalars, and then any offset."""
-        sizes = self._used_bytes.reshape(-1, 4).sum(axis=1).tolist()
-        return np.cumsum([0, *sizes, *[4] * self.centering.has_axis]).astype(np.int32)
+    def words(self) -> list[Word]:
+        """Those of a code, in order."""
+        starts = np.cumsum([0, *(segment.size for segment in self.segments)]).tolist()
+        return [
+            Word(segment, start + at, min(UNIT, segment.size - at), rank, not at)
+            for start, segment in zip(starts, self.segments, strict=False)
+            for at in range(0, segment.size, UNIT)
+            for rank in reversed(range(segment.bits))
+        ]
 
     @cached_property
     def _used_bytes(self) -> Array:
         """Flags for the bytes of a code's words that hold coordinates."""
-        sizes = [
-            min(UNIT, segment.size - first)
-            for segment in self.segments
-            for first in range(0, segment.size, UNIT)
-            for _ in range(segment.bits)
-        ]
-        return (8 * np.arange(4) < np.array(sizes)[:, np.newaxis]).ravel()
+        return (np.arange(4) < np.array([[word.n_bytes] for word in self.words])).ravel()
 
     def _head_units(self) -> int:
         variances = [

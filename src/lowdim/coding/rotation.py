@@ -100,16 +100,16 @@ class Rotation:
         ]
         k = len(reflections.heads)
         # One matrix for everything is the cheaper way, unless few of many directions are principal.
-        self._in_one_step = n_kept < 2 * k + FEWEST_FEATURES
+        self.in_one_step = n_kept < 2 * k + FEWEST_FEATURES
         # A rotated unit row errs by at most this. Each coordinate of a product is within a rounding
         # for each term summed in turn (Higham, 2002, section 3.1); a Hadamard stage adds one more.
         roundings = _DEPTH + d / _DEPTH + 4
-        reach = math.sqrt(n_kept) if self._in_one_step else 4 * math.sqrt(k) + 4
+        reach = math.sqrt(n_kept) if self.in_one_step else 4 * math.sqrt(k) + 4
         self.error = 2.0**-24 * roundings * reach
 
     def forward(self, rows: Array) -> Array:
         """Rotate float32 rows, which may be used up."""
-        if self._in_one_step:
+        if self.in_one_step:
             return self.matrix.times(rows)
         if len(self.reflections.heads):
             self._update[1].times(self._update[0].times(rows), add_to=rows)
@@ -118,7 +118,7 @@ class Rotation:
 
     def backward(self, coordinates: Array) -> Array:
         """The rows that have these coordinates, and zero for all later ones."""
-        if self._in_one_step:
+        if self.in_one_step:
             return self._transposed.times(coordinates)
         rows = np.zeros((len(coordinates), self._d), np.float32)
         rows[:, : self._n_kept] = coordinates

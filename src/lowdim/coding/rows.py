@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.blocks import block_slices, row_blocks
 from lowdim._core.arrays.rows import Array, require_finite
 from lowdim._core.arrays.selections import RowFilter
 from lowdim._core.arrays.sources import RowSource
 from lowdim.coding.codec import Codec, Encoded, concatenated
-from lowdim.coding.scalars import ZERO_ROW
+from lowdim.coding.records import RecordFormat
+from lowdim.coding.scalars import ZERO_ROW, errors_of
 from lowdim.coding.special import WHOLE, Refinement, SpecialRows, UncompressedRows, codec_of_grade
-from lowdim.coding.store import BlockStore, CodeStore
+from lowdim.coding.store import CodeStore
 from lowdim.distances.metrics import unit_rows
 
 
@@ -37,6 +39,13 @@ class Encoder(NamedTuple):
     base: Codec | None  # With none, rows stay uncompressed.
     grade: int = 0  # That of every new row.
     extra: Codec | None = None  # The codec of that grade.
+    line_words: tuple[int, ...] | None = None  # Those of a saved file. With None, the best ones.
+
+    def record_format(self) -> RecordFormat:
+        assert self.base is not None
+        if self.line_words is None:
+            return RecordFormat.with_line(self.base)
+        return RecordFormat(self.base, self.line_words)
 
     def batches(self, name: str, first_row: int, X: Array) -> list[EncodedBatch]:
         """Encode rows in blocks. ``name`` and ``first_row`` place a bad value in its message."""
@@ -101,8 +110,8 @@ class CodedRows:
         return self.live.without(self.special.unplaced())
 
     @classmethod
-    def empty(cls, encoder: Encoder, capacity: int, layout: type[CodeStore] = BlockStore) -> Self:
-        store = layout(encoder.base, capacity) if encoder.base else None
+    def empty(cls, encoder: Encoder, capacity: int) -> Self:
+        store = CodeStore.empty(encoder.record_format(), capacity) if encoder.base else None
         return cls(encoder, store, RowFilter(0), SpecialRows.none(encoder.n_features))
 
     def extended(self, batches: Iterable[EncodedBatch], n_new: int = 0) -> Self:
@@ -122,9 +131,9 @@ class CodedRows:
             base = None if self.is_lossless else self.store.take(some)
             yield EncodedBatch(len(some), base, self.special.among(some))
 
-    def compacted(self, layout: type[CodeStore]) -> Self:
+    def compacted(self) -> Self:
         """A copy of the rows that are not removed."""
-        empty = self.empty(self.encoder, self.live.count, layout)
+        empty = self.empty(self.encoder, self.live.count)
         return empty.extended(self.batches(self.live.numbers()))
 
     def regraded(self, rows: Array, grades: Array, X: Array) -> Self:
@@ -172,8 +181,17 @@ class CodedRows:
         """For each row, a bound on its distance from its decoded value, in the centering's unit."""
         if self.is_lossless:
             return np.zeros(self.n_rows)
-        self.special.lower_errors(errors := self.store.errors(slice(self.n_rows)))
-        return errors
+        errors = self.relative_errors() * self.store.lengths(self.n_rows)[0].astype(np.float64)
+        self.special.lower_errors(errors)
+        return np.asarray(errors)
+
+    def relative_errors(self) -> Array:
+        """For each base code, a bound on its error as a share of its length."""
+        return errors_of(self.store.scalars(slice(self.n_rows))[:, 0])
+
+    def index(self) -> _native.Index:
+        """For scans of the base codes."""
+        return _native.Index(self.store.kernel, self.n_rows, self.codec.query_map())
 
     def grades(self) -> Array:
         return self.special.grades(self.n_rows)
@@ -196,13 +214,11 @@ def encoded(X: Array, encoder: Encoder) -> CodedRows:
     return CodedRows.empty(encoder, len(X)).extended(encoder.batches("X", 0, X))
 
 
-def encode_all(
-    source: RowSource, encoder: Encoder, layout: type[CodeStore] = BlockStore
-) -> CodedRows:
+def encode_all(source: RowSource, encoder: Encoder) -> CodedRows:
     size = encoder.base.n_bytes if encoder.base else 2 * source.n_features * source.dtype.itemsize
     checks.fits_in_memory("the codes", source.n_rows * size)
     parts = source.map(f"Encoding {source.name}", partial(encoder.batches, source.name))
-    return CodedRows.empty(encoder, source.n_rows, layout).extended(chain.from_iterable(parts))
+    return CodedRows.empty(encoder, source.n_rows).extended(chain.from_iterable(parts))
 
 
 def _residuals(base: Codec, codes: Encoded, X: Array) -> Array:

@@ -15,7 +15,6 @@ from lowdim.auditing.checking import AuditSettings
 from lowdim.auditing.result import Audit
 from lowdim.coding.centering import Centering
 from lowdim.coding.rows import CodedRows, Encoder, encode_all, encoded
-from lowdim.coding.scalars import errors_of
 from lowdim.compressing.repairing import Repairer, grade_costs, grades_for
 from lowdim.compressing.sizing import CodeSizes
 from lowdim.compressing.verifying import SampleFailedError, verify_all, verify_sample
@@ -72,7 +71,7 @@ def compress_for_eps(
 
 def _failing_angle(coded: CodedRows, band: tuple[float, float]) -> float:
     """About the widest angle at the centre at which two rows' errors take their pair outside."""
-    relative = float(np.median(errors_of(coded.store.scalars[: coded.n_rows])))
+    relative = float(np.median(coded.relative_errors()))
     return 2 * math.asin(min(1.0, relative / math.sqrt(2 * _FAILING_SHARE * (band[1] - 1))))
 
 

@@ -21,7 +21,6 @@ from lowdim.codes.snapshot import Metadata, Snapshot
 from lowdim.coding.fitting import FEWEST_TO_LEARN
 from lowdim.coding.rows import CodedRows, encode_all
 from lowdim.coding.special import WHOLE
-from lowdim.coding.store import BlockStore, RecordStore
 from lowdim.compressing import for_eps
 from lowdim.compressing.result import Compression, compression_of
 from lowdim.compressing.sizing import CodeSizes, training_rows
@@ -86,7 +85,6 @@ class Compressor:
                 coded, audit, self._notes = for_eps.compress_for_eps(
                     source, sizes, target.metric, self._own, target.check
                 )
-                coded = coded.compacted(RecordStore) if target.graph else coded
             else:
                 coded = self._for_size(sizes, target.n_bytes or 0)
             state = self._searchable(coded, None)
@@ -105,8 +103,6 @@ class Compressor:
         )
         if state.graph is not None:
             state = replace(state, graph=self._tuner(state.coded, state.graph).with_table())
-        elif target.graph:
-            state = replace(state, coded=state.coded.compacted(BlockStore))
         monitor = None if audit else self._monitor(state.coded)
         state = Snapshot(
             state.coded, replace(metadata, promise=promise), ids, columns, monitor, state.graph
@@ -135,7 +131,7 @@ class Compressor:
             queries = self._tuning if given else Queries(self._sample[rows], rows)
             tuning = TuningSet.within(self._sample, self._target.metric, queries, self._k)
             sizes.choose_for_recall(n_bytes, tuning)
-        return self._encoded(sizes, n_bytes)
+        return encode_all(self._source, sizes.encoder(n_bytes))
 
     def _for_recall(self, sizes: CodeSizes, wanted: float) -> tuple[Snapshot, Estimate]:
         target, size = self._drawn.target(wanted), sizes.whole
@@ -149,7 +145,7 @@ class Compressor:
             aim = target._replace(recall=1 - share * (1 - wanted))
             if size < sizes.whole and self._source.n_rows > 1:
                 size = self._least_size(sizes, aim, size)
-            state = self._searchable(self._encoded(sizes, size), target)
+            state = self._searchable(encode_all(self._source, sizes.encoder(size)), target)
             if self._wants_graph and state.graph is None and not state.coded.is_lossless:
                 self._wants_graph, size = False, sizes.fewest  # A scan needs fewer bytes.
             elif target.is_met_by(recall := self._measure(state, target.estimate)):
@@ -166,10 +162,6 @@ class Compressor:
         if sizes.choose_for_recall(least, tuning):
             least = sizes.least(tuning, target, max(size, least // 2))
         return least
-
-    def _encoded(self, sizes: CodeSizes, size: int) -> CodedRows:
-        layout = RecordStore if self._wants_graph else BlockStore
-        return encode_all(self._source, sizes.encoder(size), layout)
 
     def _searchable(self, coded: CodedRows, target: RecallTarget | None) -> Snapshot:
         """The codes, with a graph if one is wanted, and beats a scan at the recall."""
@@ -243,7 +235,7 @@ class Compressor:
                 "a graph would not beat a scan of these rows at this recall, so they have none"
             )
         if state.graph is not None:
-            size = state.graph.edges[0].nbytes
+            size = state.graph.n_bytes(coded)
             self._notes.append(f"a graph makes searches fast, and takes {size} more bytes a row")
         if coded.n_rows < FEWEST_TO_LEARN and not coded.is_lossless and not self._target.check:
             self._notes.append(

@@ -5,7 +5,6 @@ some more, in each of which it takes the nearest members. This is after PiPNN (a
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,7 @@ from lowdim._core.arrays.sampling import random_rows
 from lowdim._core.running import progress, threads
 from lowdim.coding.k_means import k_means
 from lowdim.coding.rows import CodedRows, Encoder
-from lowdim.coding.store import RecordStore
 
-NO_EDGE = 2**32 - 1
 _CELL_ROWS = 250
 _CELLS_A_ROOT = 4  # Beyond a million rows, cells grow: there are this many times √n.
 _SAMPLE_A_CELL, _ROUNDS = 24, 3  # The rows on which k-means is run, and its rounds.
@@ -42,11 +39,14 @@ def n_cells_for(n_rows: int) -> int:
     return max(1, min(n_rows // _CELL_ROWS, round(_CELLS_A_ROOT * math.sqrt(n_rows))))
 
 
-def candidates_for(
-    coded: CodedRows, rows: Array, kernel_of: Callable[[CodedRows], _native.Graph], power: float
-) -> Candidates:
-    """For some rising rows, as uint32. ``power`` is that of `Graph.length_power`."""
-    kernel, codec = kernel_of(coded), coded.codec
+def linker_for(coded: CodedRows, power: float) -> _native.Linker:
+    """``power`` is that of `Graph.length_power`."""
+    return _native.Linker(coded.store.kernel, coded.n_rows, power)
+
+
+def candidates_for(coded: CodedRows, rows: Array, power: float) -> Candidates:
+    """For some rising rows, as uint32."""
+    kernel, codec = linker_for(coded, power), coded.codec
     encoder = Encoder(coded.encoder.metric, codec.n_features, coded.encoder.dtype, codec)
     origin = codec.centering.centre * (not codec.centering.has_axis)
 
@@ -57,7 +57,7 @@ def candidates_for(
     def nearest_cells(visitors: Array, centres: Array, count: int) -> tuple[Array, Array]:
         centres = origin + stretched(centres, 1 / power)
         batches = encoder.batches("the centres", 0, np.ldexp(centres, codec.centering.exponent))
-        other = kernel_of(CodedRows.empty(encoder, len(centres), RecordStore).extended(batches))
+        other = linker_for(CodedRows.empty(encoder, len(centres)).extended(batches), power)
         members = np.arange(len(centres), dtype=np.uint32)
         ours, theirs = np.array([[0, len(visitors)], [0, len(centres)]])
         return _visit(kernel, other, visitors, members, ours, theirs, min(count, len(centres)))
@@ -84,7 +84,7 @@ def candidates_for(
     return Candidates(ring, is_copy, entries, nearest)
 
 
-def _nearest_members(kernel: _native.Graph, rows: Array, cells: Array, n_cells: int) -> Array:
+def _nearest_members(kernel: _native.Linker, rows: Array, cells: Array, n_cells: int) -> Array:
     """``cells`` has the nearest cells of each row, in order."""
     own = cells[:, :_MEMBERSHIPS].T.ravel()
     order, edges = _grouped(own, n_cells)
@@ -112,8 +112,8 @@ def _grouped(cells: Array, n_cells: int) -> tuple[Array, Array]:
 
 
 def _visit(
-    kernel: _native.Graph,
-    other: _native.Graph,
+    kernel: _native.Linker,
+    other: _native.Linker,
     visitors: Array,
     members: Array,
     visitor_edges: Array,

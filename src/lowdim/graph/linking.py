@@ -7,7 +7,7 @@ walk starts from the best *entries*, of which a cell has at most one.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,27 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.blocks import block_size, block_slices
-from lowdim._core.arrays.growing import appended, grown
-from lowdim._core.arrays.rows import Array, aligned_zeros
+from lowdim._core.arrays.growing import appended
+from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.sampling import random_rows
 from lowdim._core.running import progress, threads
-from lowdim.coding.codec import UNIT
 from lowdim.coding.rows import CodedRows, Encoder
-from lowdim.coding.store import RecordStore
-from lowdim.distances.metrics import METRICS
-from lowdim.graph.candidates import NO_EDGE, candidates_for, n_cells_for
+from lowdim.coding.store import BLOCK
+from lowdim.graph.candidates import candidates_for, linker_for, n_cells_for
+from lowdim.graph.edges import (
+    NO_EDGE,
+    EdgeJournal,
+    as_bytes,
+    as_numbers,
+    no_edges,
+    width_for,
+    with_more_rows,
+)
 from lowdim.graph.efforts import Efforts
 
-N_EDGES = 28  # The places for one row's edges.
-_MOST_CHOSEN = 23  # Pruning keeps this many, so that a few reverse edges fit before it runs again.
+N_PLACES = 24  # For one row's edges, with that of the ring.
+_SPARE_PLACES = 4  # Pruning leaves these, so that a few reverse edges fit before it runs again.
+_MOST_PLACES = 64  # That the kernels take.
 _SLACK = 1.1  # Vamana's alpha, for squared distances.
 _POWERS = (1.0, 1 / 2, 1 / 4, 1 / 8)  # The values of `Graph.length_power` that are tried.
 _TRIAL_ROWS = 1500  # They are tried on a graph of this many rows.
@@ -39,21 +47,6 @@ _REBUILT_SHARE = 1 / 3  # Linking more of the rows than this by walks is slower 
 # Above 256 entries, keep as few as one in eight: if walks from those, for 16 rows each, reach all
 # but 2% of the others.
 _FEWEST_ENTRIES, _MOST_THINNING, _N_TRIED, _MOST_UNREACHED = 256, 8, 16, 0.02
-_ENTRY_GROUP = 16  # Entries that the kernel unpacks together.
-
-
-class EdgeJournal:
-    """Edges as they were before a change wrote to them, so that a failed change can be undone."""
-
-    def __init__(self) -> None:
-        self._records: list[tuple[Array, Array, Array]] = []
-
-    def record(self, edges: Array, rows: Array) -> None:
-        self._records.append((edges, rows, edges[rows]))
-
-    def undo(self) -> None:
-        for edges, rows, before in reversed(self._records):
-            edges[rows] = before
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +60,9 @@ class Graph:
     # inner product it is negative, which draws the edges toward long rows.
     length_power: float
     efforts: Efforts | None = None  # None until they have been measured.
-    _unpacked: list[Any] = field(default_factory=list)  # A codec, entries, and those as bytes.
+    # Whether walks score rows by their lines. Whole codes cost more, but can tell rows apart where
+    # lines are too coarse.
+    by_lines: bool = True
 
     @classmethod
     def of(cls, coded: CodedRows, last: Array) -> "Graph":
@@ -78,13 +73,12 @@ class Graph:
         """
         rows, sign = coded.placed.numbers(), 1 - 2 * (coded.encoder.metric == "inner_product")
         some = np.sort(rows[random_rows(len(rows), min(len(rows), _TRIAL_ROWS), 0, 5)])
-        sample = CodedRows.empty(coded.encoder, len(some), RecordStore).extended(
-            coded.batches(some)
-        )
+        sample = CodedRows.empty(coded.encoder, len(some)).extended(coded.batches(some))
 
         def n_edges(power: float) -> int:
             with progress.listening(None):
-                return int(np.count_nonzero(cls._built(sample, sign * power).edges != NO_EDGE))
+                edges = cls._built(sample, sign * power).edges
+            return int(np.count_nonzero(as_numbers(edges) != NO_EDGE))
 
         enough = (_EDGES_KEPT if sign > 0 else _EDGES_KEPT_FOR_PRODUCTS) * n_edges(_POWERS[-1])
         power = sign * next(each for each in _POWERS if n_edges(each) >= enough)
@@ -93,20 +87,24 @@ class Graph:
         return graph._walked_in(coded, last.astype(np.uint32)) if last.size else graph
 
     @classmethod
-    def _built(cls, coded: CodedRows, power: float, efforts: Efforts | None = None) -> "Graph":
-        rows = coded.placed.numbers().astype(np.uint32)
-        graph = cls(np.full((coded.n_rows, N_EDGES), NO_EDGE, np.uint32), rows[:0], power, efforts)
+    def _built(cls, coded: CodedRows, power: float, n_places: int = N_PLACES) -> "Graph":
+        rows, edges = coded.placed.numbers().astype(np.uint32), no_edges(coded.n_rows, n_places)
         if not rows.size:
-            return graph
-        ring, is_copy, entries, nearest = candidates_for(coded, rows, graph.kernel, power)
-        graph, edges, distinct = replace(graph, entries=entries), graph.edges, ring[~is_copy]
-        edges[ring, -1], kernel = np.roll(ring, -1), graph.kernel(coded)
+            return cls(edges, rows, power)
+        ring, is_copy, entries, nearest = candidates_for(coded, rows, power)
+        graph, distinct = cls(edges, entries, power), ring[~is_copy]
+        edges[ring, -1] = as_bytes(np.roll(ring, -1), edges.shape[2])
         with progress.stage("Choosing edges", len(distinct)) as advance:
-            for block in block_slices(len(distinct), N_EDGES):
-                graph._link(kernel, distinct[block], nearest[block])
+            for block in block_slices(len(distinct), n_places):
+                graph._link(coded, distinct[block], nearest[block])
                 advance(block.stop - block.start)
         edges[ring[is_copy], :-1] = edges[distinct[np.cumsum(~is_copy)[is_copy] - 1], :-1]
         return graph._with_fewer_entries(coded)
+
+    def _rebuilt(self, coded: CodedRows) -> "Graph":
+        """Built anew, so that the efforts that were measured still fit it."""
+        built = self._built(coded, self.length_power, self.edges.shape[1])
+        return replace(self, edges=built.edges, entries=built.entries)
 
     def _with_fewer_entries(self, coded: CodedRows) -> "Graph":
         """Every query scores all entries, and only far-apart clusters need that many."""
@@ -114,36 +112,16 @@ class Graph:
             return self
         few, Q = self.entries[::step].copy(), coded.decode(self.entries)
         from_all, from_few = (
-            _walk(graph.kernel(coded), Q, _N_TRIED, None)[0][:, 0]
+            _walk(graph.index(coded), Q, _N_TRIED, None)[0][:, 0]
             for graph in (self, replace(self, entries=few))
         )
         if (unreached := from_few > from_all).mean() > _MOST_UNREACHED:
             return self
         return replace(self, entries=np.union1d(few, self.entries[unreached]))
 
-    def kernel(self, coded: CodedRows) -> _native.Graph:
-        store, codec, centering = coded.store, coded.codec, coded.codec.centering
-        made_for, entries, unpacked = tuple(self._unpacked) or (None, None, None)
-        if is_new := made_for is not codec or entries is not self.entries:
-            n_words = sum(-(-each.size // UNIT) for each in codec.segments) * UNIT // 4 + 3
-            count = len(self.entries) + -len(self.entries) % _ENTRY_GROUP
-            unpacked = aligned_zeros(count * n_words, np.uint32)
-        kernel = _native.Graph(
-            codec.layout,
-            METRICS.index(centering.metric),
-            store.kernel_arrays(coded.n_rows),
-            store.lengths[0],
-            store.cell_arrays(),
-            self.edges,
-            self.entries,
-            unpacked,
-            (2.0**-centering.exponent, centering.centre, codec.query_matrix.strips, codec.rounding),
-            self.length_power,
-        )
-        if is_new:
-            kernel.unpack_entries()
-            self._unpacked[:] = codec, self.entries, unpacked
-        return kernel
+    def index(self, coded: CodedRows) -> _native.Index:
+        query_map, arrays = coded.codec.query_map(True), (self.edges, self.entries, self.by_lines)
+        return _native.Index(coded.store.kernel, coded.n_rows, query_map, arrays)
 
     def extended(self, coded: CodedRows, journal: EdgeJournal) -> "Graph":
         """With those rows linked in that it does not have yet. The journal can undo that."""
@@ -151,41 +129,47 @@ class Graph:
         rows = np.arange(first, n)
         rows = rows[linkable.has(rows)].astype(np.uint32)
         if len(rows) > _REBUILT_SHARE * linkable.count or not self.entries.size:
-            return self._built(coded, self.length_power, self.efforts)
+            return self._rebuilt(coded)
         # For many rows, a copy of all edges is smaller than a journal.
         is_copied = len(rows) * _N_WALKED > n
-        edges = grown(self.edges.copy() if is_copied else self.edges, n)
-        edges[first:] = NO_EDGE
+        edges = with_more_rows(self.edges.copy() if is_copied else self.edges, n)
         n_entries = n_cells_for(n) - n_cells_for(first)
         longer = replace(self, edges=edges)
         return longer._walked_in(coded, rows, n_entries, None if is_copied else journal)
 
     def compacted(self, before: CodedRows, after: CodedRows) -> "Graph":
         """For the rows ``after``, which are those of ``before`` that were not removed."""
-        live, n = before.live.mask, before.n_rows
+        live, n, ends = before.live.mask, before.n_rows, as_numbers(self.edges)
         # An edge to a removed row goes to the next row of the ring instead, which may be its copy.
-        ahead = np.append(np.where(live, np.arange(n), np.minimum(self.edges[:, -1], n)), n)
+        ahead = np.append(np.where(live, np.arange(n), np.minimum(ends[:, -1], n)), n)
         is_gone = np.append(~live, False)
         for _ in range(n.bit_length()):  # Each round doubles the removed rows that are skipped.
             skipping = np.flatnonzero(is_gone[ahead])
             ahead[skipping] = ahead[ahead[skipping]]
         numbers = np.append(np.where(live, np.cumsum(live) - 1, NO_EDGE), NO_EDGE)
-        numbers, old = numbers.astype(np.uint32)[ahead], np.minimum(self.edges[live], n)
+        numbers, old = numbers.astype(np.uint32)[ahead], np.minimum(ends[live], n)
         hurt = np.flatnonzero(is_gone[old[:, :-1]].any(axis=1)).astype(np.uint32)
         entries = np.setdiff1d(numbers[self.entries], [NO_EDGE]).astype(np.uint32)
         if len(hurt) > _REBUILT_SHARE * after.n_rows or not entries.size:
-            return self._built(after, self.length_power, self.efforts)
-        return Graph(numbers[old], entries, self.length_power, self.efforts)._walked_in(after, hurt)
+            return self._rebuilt(after)
+        edges = as_bytes(numbers[old], width_for(after.n_rows))
+        return replace(self, edges=edges, entries=entries)._walked_in(after, hurt)
 
     def fields(self) -> dict[str, Any]:
         assert self.efforts is not None
-        plain = self.efforts._asdict() | {
-            "usual": list(self.efforts.usual)
-        }  # Pickles name no class.
-        return {"length_power": self.length_power, **plain}
+        efforts = self.efforts._asdict() | {"usual": list(self.efforts.usual)}
+        return {"length_power": self.length_power, "by_lines": self.by_lines, **efforts}
 
-    def arrays(self) -> dict[str, Array]:
-        return {"edges": self.edges, "entries": self.entries}
+    def arrays(self, coded: CodedRows) -> dict[str, Array]:
+        """With what walks need beside the codes, so that a mapped file need not be read."""
+        arrays, store, n = {"edges": self.edges, "entries": self.entries}, coded.store, coded.n_rows
+        if self.by_lines:
+            return arrays | {"terms": store.terms(n)}
+        return arrays | {"lengths": np.pad(store.lengths(n), ((0, 0), (0, -n % BLOCK)))}
+
+    def n_bytes(self, coded: CodedRows) -> int:
+        """What it adds to a row in a file."""
+        return round(sum(array.nbytes for array in self.arrays(coded).values()) / coded.n_rows)
 
     @classmethod
     def restored(
@@ -193,48 +177,58 @@ class Graph:
     ) -> "Graph":
         """The edges are not read: a walk ignores any that leads to no row."""
         edges, entries = arrays["edges"], arrays["entries"]
-        if edges.dtype != np.uint32 or edges.shape != (n_rows, N_EDGES):
-            raise ValueError(f"expected edges of shape {(n_rows, N_EDGES)}, got {edges.shape}")
+        if edges.dtype == np.uint32:  # Format version 2.
+            edges = edges[..., np.newaxis].view(np.uint8)
+        fits = edges.dtype == np.uint8 and edges.ndim == 3 and len(edges) == n_rows
+        if not (
+            fits
+            and 8 <= edges.shape[1] <= _MOST_PLACES
+            and width_for(n_rows) <= edges.shape[2] <= 4
+        ):
+            raise ValueError(f"expected edges for {n_rows} rows, got the shape {edges.shape}")
         if entries.dtype != np.uint32 or entries.ndim != 1 or (entries >= n_rows).any():
             raise ValueError("the entries of its graph are out of range")
         if not 1 / 16 <= abs(power := checks.number("length_power", saved["length_power"])) <= 1:
             raise ValueError(f"the length power of its graph is {power}")
-        return cls(edges, entries, power, Efforts.from_dict(saved))
+        by_lines = checks.flag("by_lines", saved.get("by_lines", False))
+        return cls(edges, entries, power, Efforts.from_dict(saved), by_lines)
 
     def _walked_in(
         self, coded: CodedRows, rows: Array, n_entries: int = 0, journal: EdgeJournal | None = None
     ) -> "Graph":
         """Link rows by walks, in random order. The first ``n_entries`` become entries."""
         linkable, done, most = coded.placed, 0, block_size(coded.encoder.n_features)
-        rows, kernel = rows[random_rows(len(rows), len(rows), 0, 5)], self.kernel(coded)
-        graph, allowed = self, None if linkable.has_all else linkable.bits
+        rows = rows[random_rows(len(rows), len(rows), 0, 5)] if len(rows) > 1 else rows
+        graph, allowed = self, None if linkable.has_all else (linkable.bits, linkable.count)
         with progress.stage("Linking rows", len(rows)) as advance:
             while done < len(rows):
                 # New rows may all lie in a new place, so the batches start small.
                 batch = rows[done : done + min(1 + int(_BATCH_SHARE * done), most)]
-                near = _walk(kernel, coded.decode(batch), _N_WALKED, allowed)[1]
+                near = _walk(graph.index(coded), coded.decode(batch), _N_WALKED, allowed)[1]
                 if journal:  # A row with no candidate joins the ring after the first entry.
                     journal.record(self.edges, np.append(near[near != NO_EDGE], self.entries[0]))
-                graph._link(kernel, batch, near)
+                graph._link(coded, batch, near)
                 if done < n_entries:
                     graph = replace(
                         graph, entries=appended(graph.entries, batch[: n_entries - done])
                     )
-                    kernel = graph.kernel(coded)
                 done += len(batch)
                 advance(len(batch))
         return graph
 
-    def _link(self, kernel: _native.Graph, rows: Array, candidates: Array) -> None:
-        kernel.link(rows, candidates, self.edges, _MOST_CHOSEN, _SLACK, threads.count())
+    def _link(self, coded: CodedRows, rows: Array, candidates: Array) -> None:
+        most_chosen = self.edges.shape[1] - 1 - _SPARE_PLACES
+        linker_for(coded, self.length_power).link(
+            rows, candidates, self.edges, int(self.entries[0]), most_chosen, _SLACK, threads.count()
+        )
 
 
-def _walk(kernel: _native.Graph, Q: Array, k: int, allowed: Array | None) -> tuple[Array, Array]:
+def _walk(
+    index: _native.Index, Q: Array, k: int, allowed: tuple[Array, int] | None
+) -> tuple[Array, Array]:
     """The values and numbers of near rows, of which at most two are copies of each other."""
-    values, rows = np.full((len(Q), k), np.inf), np.empty((len(Q), k), np.int64)
-    kernel.search(
-        Q, k, 1.0, 256 * k, 2, allowed, None, None, None, 0.0, values, rows, threads.count()
-    )
+    values, rows = np.full((len(Q), k), np.inf), np.full((len(Q), k), NO_EDGE, np.int64)
+    index.search(Q, values, rows, threads.count(), allowed, (1.0, k, 256 * k, 2), _native.Scan.NONE)
     return values, rows.clip(max=NO_EDGE).astype(np.uint32)
 
 

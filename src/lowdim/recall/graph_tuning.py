@@ -15,8 +15,8 @@ from lowdim.recall.estimates import lower_bound, without_own
 from lowdim.recall.ground_truth import GroundTruth
 from lowdim.recall.sample import RecallTarget
 from lowdim.search.among_codes import CodeShards
+from lowdim.search.code_search import VISIT_COST
 from lowdim.search.engine import SearchOptions
-from lowdim.search.walk import VISIT_COST
 
 # Of the neighbours that a target allows to be missed, the share that the codes may miss. The walk
 # has the rest. Bytes are cheap beside the edges, and effort is not.

@@ -13,11 +13,11 @@ from lowdim.coding.rows import CodedRows
 from lowdim.coding.special import WHOLE
 from lowdim.distances import metrics
 from lowdim.graph.linking import Graph
+from lowdim.search.byte_scan import ByteScan
+from lowdim.search.code_search import CodeSearch
 from lowdim.search.engine import Engine
 from lowdim.search.reranking import Reranking
-from lowdim.search.scan import ByteScan, CodeScan
 from lowdim.search.searcher import Searcher, Shard, shards_of, zero_shard
-from lowdim.search.walk import GraphWalk
 
 # Engines for special rows, by their grade and by where they start and stop among those of it.
 SpecialEngines: TypeAlias = Mapping[tuple[int, int, int], ByteScan]
@@ -44,7 +44,7 @@ class CodeShards:
         reranks = not (exact or coded.is_lossless) and coded.encoder.grade > 0
         refined = {} if exact or reranks else {g: r.rows for g, r in special.refinements.items()}
         if coded.n_rows and not coded.is_lossless:
-            engine: Engine = CodeScan(coded.store) if graph is None else GraphWalk(coded, graph)
+            engine: Engine = CodeSearch(coded, graph)
             engine = Reranking(engine, coded) if reranks else engine
             rest = reduce(RowFilter.without, [special.whole.rows, *refined.values()], coded.live)
             self._held.append(Shard(engine, slice(0, coded.n_rows), rest.without(special.zero)))

@@ -15,9 +15,9 @@ from lowdim.distances.principal import PrincipalAxes, sampled_axes
 from lowdim.distances.ranges import in_one_unit, magnitudes
 from lowdim.search import tree
 from lowdim.search.brute_force import BruteForce
+from lowdim.search.byte_scan import ByteScan, head_directions
 from lowdim.search.engine import Engine, Nearest, SearchOptions
 from lowdim.search.postings import InvertedIndex
-from lowdim.search.scan import ByteScan, head_directions
 from lowdim.search.searcher import Searcher, Shard, shards_of
 
 _AXES_QUERIES = 700  # Finding principal directions may cost as much as brute force for this many.

@@ -32,6 +32,7 @@ class SearchOptions(NamedTuple):
     limits: Array | None = None  # For each query, a value beyond which rows may be left out.
     originals: Array | None = None  # The rows that codes stand for, to rank by.
     effort: Effort | None = None  # Of a walk of a graph. With None, all rows are scanned.
+    every_row: bool = False  # Whether a scan must not drop rows by their lines alone.
     # For queries that are rows: each one's own number, or -1. A walk must not use that row, whose
     # edges would lead it straight to the answer, as they lead no new query.
     own_rows: Array | None = None

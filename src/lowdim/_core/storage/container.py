@@ -25,7 +25,7 @@ from lowdim._core.arrays.rows import Array, aligned_zeros, packed
 from lowdim._core.storage.atomic import PathLike, replacing
 
 MAGIC = b"\x89LOWDIM\n"
-VERSION = 2
+VERSION = 3
 _PREFIX = struct.Struct("<8sII")  # Magic, version, length of the header.
 _ALIGNMENT = 64
 _DIGEST_SIZE = 32

@@ -13,9 +13,9 @@ from lowdim.coding.codec import TAIL_SHARE, UNIT
 from lowdim.distances import metrics
 from lowdim.neighbors.finders.base import BYTE_COST, Offer, PairFinder, PairSample
 from lowdim.search.brute_force import PAIR_OVERHEAD
+from lowdim.search.byte_scan import ByteScan, head_directions
 from lowdim.search.postings import InvertedIndex
 from lowdim.search.radius import Pairs, RadiusQuery
-from lowdim.search.scan import ByteScan, head_directions
 
 _FIRST_SLAB = 256  # Rows. Slabs start small, so that the rows of a cluster are soon full.
 _LEAST_STRIP = 2048  # Rows. Scanning so many costs a query about as much as reading it does.

@@ -1,0 +1,301 @@
+// Estimates scores from the first 64 bytes of each code: its line.
+//
+// A line holds the leading bit planes, which are a coarse scalar code c of the decoded row y, and
+// need no trellis to read. With the scale s = |y|^2 / <c, y>, the error y - s c is at right angles
+// to y, and the random rotation gives it a random direction. So its product with a query is nearly
+// normal, with a known spread (Gao and Long, 2024). Coordinates that have no plane in the line get
+// Cauchy and Schwarz's sure bound instead: near rows agree in them, so they are not noise.
+//
+// The product with c is a sum of table look-ups, one for each four bits, as in FastScan (André and
+// others, 2015). It is in integers, which are the same on every instruction set. Byte shuffles
+// limit the speed.
+#pragma once
+
+#include "../graph_jobs.h"
+#include "values.h"
+
+namespace lowdim {
+namespace {
+
+constexpr int kPieces = kLineBytes / kBytes;  // Vectors in a line.
+constexpr int kRowVectors = kScored / kLanes<float>;
+// Near rows have about this share of the greatest product that their uncovered coordinates could.
+constexpr float kAgreement = 0.3f;
+
+template <class Float, class Word>
+LOWDIM_INLINE Float line_scale_of(Word word) {
+  return as_float<Float>(word >> 1 & 0x7fffe000);
+}
+
+// The number in the low 7 bits: 4 of an exponent from -9, and 3 of a fraction.
+template <class Float, class Word>
+LOWDIM_INLINE Float small_number_of(Word word) {
+  return as_float<Float>((word << 20 & 0x07f00000) + (118u << 23));
+}
+
+// The 7 bits for a number, rounded up, or else to the nearest.
+LOWDIM_INLINE std::uint32_t small_number_bits(float number, bool up) {
+  const std::uint32_t bits = as_float<std::uint32_t>(min(max(0x1p-9f, number), 120.f));
+  return (bits - (118u << 23) + (up ? 0xfffff : 0x80000)) >> 20;
+}
+
+// `coarse` has room for a row and 8 more values.
+LOWDIM_INLINE LineTerms line_terms_of(const Codes& codes, Index row, const Decoded& code,
+                                      float* __restrict coarse) {
+  using Eight = Vec<float, 8>;
+  const Lines& lines = codes.lines;
+  const Index m = codes.layout.n_coordinates;
+  clear(coarse, m + 8);
+  for (Index at = 0; at < codes.records.lines.cols; ++at) {
+    Eight weights, sums;
+    __builtin_memcpy(&weights, lines.weights + 8 * at, sizeof weights);
+    __builtin_memcpy(&sums, coarse + lines.coordinates[at], sizeof sums);
+    const auto bits =
+        Vec<std::int32_t, 8>{1, 2, 4, 8, 16, 32, 64, 128} & codes.records.lines[row][at];
+    sums += 0.5f * (bits != 0 ? weights : -weights);
+    __builtin_memcpy(coarse + lines.coordinates[at], &sums, sizeof sums);
+  }
+  float* __restrict covered = code.values;
+  const double whole = squared_length(covered, m);
+  for (Index c = 0; c < m; ++c) covered[c] = lines.error_shares[c] > 0 ? covered[c] : 0;
+  const double yy = squared_length(covered, m), cy = max(dot_product(coarse, covered, m), 1e-20);
+  // The ratio's floor keeps the uncovered length within the range of its 7 bits.
+  const double uncovered = __builtin_sqrt(max(whole - yy, 0.0));
+  const double ratio = max(yy / cy, max(uncovered / 120, 1e-10));
+  const double error =
+      __builtin_sqrt(max(0.0, squared_length(coarse, m) - 2 * cy / ratio + yy / (ratio * ratio)));
+  const float scale = float(min(ratio * code.scale, 1e30));
+  const std::uint32_t word = (as_float<std::uint32_t>(scale) + 0x1000) >> 13 << 14 |
+                             small_number_bits(max(float(error), lines.least_error), false) << 7 |
+                             small_number_bits(float(uncovered / ratio), true);
+  double bias = code.bias(codes);
+  if (has_cells(codes) && is_distance(codes)) {
+    // With this, the line's error meets the query less the centre, which is shorter than the query.
+    const float* centre = codes.cells.centres[code.cell];
+    bias += 2 * (line_scale_of<float>(word) * dot_product(coarse, centre, m) -
+                 code.scale * dot_product(covered, centre, m));
+  }
+  return {float(bias), word};
+}
+
+void derive(const Derive& job, Slice slice) {
+  const Codes& codes = job.codes;
+  const Index m = codes.layout.n_coordinates, head = codes.layout.head_coordinates;
+  for (Index row = job.first + slice.begin; row < job.first + slice.end; ++row) {
+    const Decoded code = decoded_row(codes, row, slice.scratch);
+    if (job.lengths) {
+      job.lengths[row] = code.length;
+      job.tails[row] =
+          float(code.scale * __builtin_sqrt(squared_length(code.values + head, m - head)));
+    }
+    if (job.squares) job.squares[row] = code.square;
+    if (job.terms) job.terms[row] = line_terms_of(codes, row, code, code.values + m + 2 * kUnit);
+  }
+}
+
+// Scores are float32, so a query of an extreme size is left to the full scan.
+LOWDIM_INLINE bool is_of_usual_size(const Search& job, Index q) {
+  const double size = job.queries.lengths[q] + __builtin_fabs(job.queries.offsets[q]);
+  return size < 0x1p40 && (is_distance(job.codes) || size > 0x1p-40);
+}
+
+// The table of four weights: for each number of four bits, the sum of the weights of those that are
+// set, less the least such sum. Eight entries are computed at once, a byte each.
+LOWDIM_INLINE void write_table(const std::int32_t* weights, std::uint8_t* table) {
+  constexpr std::uint64_t kOnes = 0x0101010101010101;
+  constexpr std::uint64_t kBits[3] = {0x0100010001000100, 0x0101000001010000, 0x0101010100000000};
+  std::int64_t least = 0;
+  for (int bit = 0; bit < 4; ++bit) least += min(weights[bit], 0);
+  std::uint64_t halves[2] = {std::uint64_t(-least) * kOnes, 0};
+  for (int bit = 0; bit < 3; ++bit) halves[0] += std::uint64_t(weights[bit]) * kBits[bit];
+  halves[1] = halves[0] + std::uint64_t(weights[3]) * kOnes;
+  __builtin_memcpy(table, halves, sizeof halves);
+}
+
+// Entries are below 64, so that four add up in a byte. Each quarter of the line has a step of its
+// own, since its planes may weigh far more than the next quarter's. The steps are multiples of one,
+// and small enough for the whole sum to fit 16 bits.
+void plan_line_query(const Search& job, Index q, LinePlan& plan) {
+  constexpr int kBits = 8 * kLineBytes, kQuarter = kBits / 4;
+  const Codes& codes = job.codes;
+  const Lines& lines = codes.lines;
+  const float* direction = job.queries.directions[q];
+  alignas(64) float weights[kBits];
+  for (int at = 0; at < kLineBytes; ++at)
+    copy(weights + 8 * at, direction + lines.coordinates[at], 8);
+  for (int at = 0; at < kBits; ++at) weights[at] *= lines.weights[at];
+  float ranges[4], total = 0;
+  for (int quarter = 0; quarter < 4; ++quarter) {
+    Vec<float> largest = splat(1e-20f);
+    for (int at = quarter * kQuarter; at < (quarter + 1) * kQuarter; at += kLanes<float>) {
+      Vec<float> sizes = magnitudes(load(weights + at));
+      sizes += shuffle<Partner<1>>(sizes, sizes), sizes += shuffle<Partner<2>>(sizes, sizes);
+      largest = sizes > largest ? sizes : largest;
+    }
+    total += ranges[quarter] = largest_lane(largest);
+  }
+  const float step = total / (61 * 28);  // Rounding adds up to 2 to an entry, and 1 to a factor.
+  alignas(64) std::int32_t rounded[kBits];
+  Vec<float> errors = {}, sizes = {};
+  for (int quarter = 0; quarter < 4; ++quarter) {
+    const int factor = int(min(ranges[quarter] / (61 * step), 28.f)) + 1;
+    for (int l = 0; l < 8; ++l) plan.factors[8 * quarter + l] = std::uint16_t(factor);
+    const float own_step = step * float(factor), inverse = 1 / own_step;
+    for (int at = quarter * kQuarter; at < (quarter + 1) * kQuarter; at += kLanes<float>) {
+      const I32 whole = __builtin_convertvector(load(weights + at) * inverse + 64.5f, I32) - 64;
+      const Vec<float> kept = to_floats(whole) * own_step, error = load(weights + at) - kept;
+      store(rounded + at, whole), errors += error * error, sizes += magnitudes(kept);
+    }
+  }
+  for (int half = 0; half < kBits / 4; ++half)
+    write_table(rounded + 4 * half, plan.tables[half % 32] + half / 32 * 16);
+
+  Vec<float> variances = {}, outside = {};
+  for (Index c = 0; c < codes.layout.n_coordinates; c += kLanes<float>) {
+    const Vec<float> shares = load(lines.error_shares + c), value = load(direction + c);
+    variances += shares > 0 ? value * value * shares : Vec<float>{};
+    outside += shares == 0 ? value * value : Vec<float>{};
+  }
+  Scoring& scoring = plan.scoring = scoring_of(job, q);
+  const float beta = scoring.beta, longest = codes.cells.longest;
+  const float reach = beta + 2 * longest * (is_distance(codes) ? scoring.alpha : 0);
+  scoring.floor += 0x1p-20f * longest * reach;  // A cell's terms cancel in float32.
+  plan.step = beta * step, plan.base = -0.5f * beta * sum_lanes<float>(sizes);
+  plan.uncovered = beta * __builtin_sqrtf(sum_lanes<float>(outside));
+  // With cells, the error does not meet the query itself. Then only the distance bounds it.
+  plan.variance = has_cells(codes) && is_distance(codes)
+                      ? reach * reach * lines.largest_share
+                      : beta * beta * sum_lanes<float>(variances);
+  // A bit adds half of its weight. The scale is rounded too, to 11 bits.
+  plan.rounding = (beta * beta * sum_lanes<float>(errors) / 4 + reach * reach * 0x1p-24f) /
+                  (lines.least_error * lines.least_error);
+}
+
+// The standard deviation of the error in a score, for a line's error of 1, among rows whose scores
+// are at most `limit`. That error is at right angles to its row. So only the query's difference
+// from the row meets it, and the limit bounds that difference.
+LOWDIM_INLINE float deviation_of(const Codes& codes, const LinePlan& plan, float limit) {
+  const Scoring& scoring = plan.scoring;
+  const float near = 4 * scoring.alpha * (limit + float(scoring.shift) * scoring.alpha) *
+                     codes.lines.largest_share;
+  const bool is_near = is_distance(codes) && near < plan.variance;
+  return __builtin_sqrtf((is_near ? max(near, 0.f) : plan.variance) + plan.rounding);
+}
+
+// In each 16 bytes: the first or the last 8 of a and of b, taken in turns.
+template <int First>
+struct ZipBytes {
+  static constexpr int at(int l) { return l / 16 * 16 + First + l % 16 / 2 + l % 2 * kBytes; }
+};
+
+// The lines and terms of kScored rows, ready for any number of queries.
+struct LineTile {
+  // Vector 2t of a piece has the low halves of the rows' byte t of each 16, and the next the high.
+  Bytes halves[kPieces][32];
+  alignas(64) float bias[kScored], scale[kScored], error[kScored], uncovered[kScored];
+  std::int32_t cell[kScored];
+
+  LOWDIM_INLINE void read(const Codes& codes, const std::uint32_t* rows) {
+    alignas(64) LineTerms terms[kScored];
+    const Matrix<const std::uint8_t> lines = codes.records.lines;
+    for (int l = 0; l < kScored; ++l) terms[l] = codes.lines.terms[rows[l]];
+    for (int l = 0; has_cells(codes) && l < kScored; ++l) cell[l] = cell_number(codes, rows[l]);
+    for (int piece = 0; piece < kPieces && piece * kBytes < lines.cols; ++piece) {
+      Bytes v[16], next[16];
+      // The sums of even and odd bytes come apart, so the first 8 rows take the even places.
+      LOWDIM_UNROLL
+      for (int l = 0; l < 16; ++l) v[l] = load(lines[rows[l / 2 + l % 2 * 8]] + piece * kBytes);
+      LOWDIM_UNROLL
+      for (int round = 0; round < 4; ++round) {
+        LOWDIM_UNROLL
+        for (int l = 0; l < 8; ++l) {
+          next[2 * l] = shuffle<ZipBytes<0>>(v[l], v[l + 8]);
+          next[2 * l + 1] = shuffle<ZipBytes<8>>(v[l], v[l + 8]);
+        }
+        LOWDIM_UNROLL
+        for (int l = 0; l < 16; ++l) v[l] = next[l];
+      }
+      LOWDIM_UNROLL
+      for (int t = 0; t < 16; ++t)
+        halves[piece][2 * t] = v[t] & 15, halves[piece][2 * t + 1] = Bytes(U16(v[t]) >> 4) & 15;
+    }
+    for (int at = 0; at < kScored; at += kLanes<float>) {
+      const auto* pairs = reinterpret_cast<const std::uint32_t*>(terms + at);
+      const U32 a = load(pairs), b = load(pairs + kLanes<float>),
+                words = shuffle<EveryOther<1>>(a, b);
+      const auto scales = line_scale_of<Vec<float>>(words);
+      store(bias + at, shuffle<EveryOther<0>>(a, b)), store(scale + at, scales);
+      store(error + at, scales * small_number_of<Vec<float>>(words >> 7));
+      store(uncovered + at, scales * small_number_of<Vec<float>>(words));
+    }
+  }
+};
+
+// Adds up the 16-byte parts of the even rows' sums and of the odd rows', and makes them floats.
+LOWDIM_INLINE void totals_of(U16 even, U16 odd, Vec<float> (&out)[kRowVectors]) {
+#if defined(__AVX512F__)
+  const __m512i a = __m512i(even), b = __m512i(odd);
+  __m512i sums =
+      _mm512_add_epi16(_mm512_shuffle_i32x4(a, b, 0x44), _mm512_shuffle_i32x4(a, b, 0xee));
+  sums = _mm512_shuffle_i32x4(sums, sums, 0xd8);
+  const __m256i all =
+      _mm256_add_epi16(_mm512_castsi512_si256(sums), _mm512_extracti64x4_epi64(sums, 1));
+  out[0] = _mm512_cvtepi32_ps(_mm512_cvtepu16_epi32(all));
+#elif defined(__AVX2__)
+  for (int at = 0; at < 2; ++at) {
+    const __m256i sums = __m256i(at ? odd : even);
+    const __m128i all =
+        _mm_add_epi16(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
+    out[at] = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(all));
+  }
+#else
+  for (int at = 0; at < 4; ++at) {
+    const U16 sums = at < 2 ? even : odd;
+    const int l = at % 2 * 4;
+    out[at] = to_floats(I32{sums[l], sums[l + 1], sums[l + 2], sums[l + 3]});
+  }
+#endif
+}
+
+// For each tile: the rows' scores, if their uncovered coordinates added nothing to the product.
+template <int Tiles>
+LOWDIM_INLINE void score_lines(const Search& job, Index q, const LinePlan& plan,
+                               const LineTile* tiles, Vec<float> (&scores)[Tiles][kRowVectors]) {
+  U16 even[Tiles] = {}, odd[Tiles] = {};
+  for (int piece = 0; piece < kPieces && piece * kBytes < job.codes.records.lines.cols; ++piece) {
+    U16 both[Tiles] = {}, high[Tiles] = {};
+    _Pragma("GCC unroll 2") for (int first = 0; first < 32; first += 4) {
+      Bytes tables[4];
+      LOWDIM_UNROLL
+      for (int t = 0; t < 4; ++t) tables[t] = load(plan.tables[first + t] + piece * kBytes);
+      LOWDIM_UNROLL
+      for (int tile = 0; tile < Tiles; ++tile) {
+        Bytes sums = {};
+        LOWDIM_UNROLL
+        for (int t = 0; t < 4; ++t)
+          sums += shuffle_bytes(tables[t], tiles[tile].halves[piece][first + t]);
+        both[tile] = in_register(both[tile] + U16(sums)), high[tile] += U16(sums) >> 8;
+      }
+    }
+    const U16 factors = load(plan.factors + piece * kBytes / 2);
+    LOWDIM_UNROLL
+    for (int tile = 0; tile < Tiles; ++tile)
+      even[tile] += (both[tile] - (high[tile] << 8)) * factors, odd[tile] += high[tile] * factors;
+  }
+  LOWDIM_UNROLL
+  for (int tile = 0; tile < Tiles; ++tile) {
+    totals_of(even[tile], odd[tile], scores[tile]);
+    LOWDIM_UNROLL
+    for (int v = 0; v < kRowVectors; ++v) {
+      const int at = v * kLanes<float>;
+      Vec<float>& score = scores[tile][v];
+      score = plan.scoring.alpha * load(tiles[tile].bias + at) -
+              load(tiles[tile].scale + at) * (score * plan.step + plan.base);
+      if (has_cells(job.codes))
+        score -= plan.scoring.beta * gather(centre_products(job, q), tiles[tile].cell + at);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace lowdim
