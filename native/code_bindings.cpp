@@ -46,27 +46,36 @@ void dense(Array2<const float> in, Array1<const float> strips, bool accumulate, 
       {job.in.rows, std::min(job.in.cols * width / 16.0, 5461.0), threads, 0, 4});
 }
 
-void encode(LayoutArrays layout, Array2<const float> in, Array1<const float> spreads,
-            Array1<const std::int32_t> nearest, Array2<std::uint32_t> words, Array2<double> sums,
-            int threads) {
-  const Encode job = {layout_of(layout), view(in),    spreads.data(),
-                      nearest.data(),    view(words), view(sums)};
+// Whether the rotation drops coordinates, its rounding, the segments' spreads, and the nearest
+// levels.
+using EncodeTables = std::tuple<bool, double, Array1<const float>, Array1<const std::int32_t>>;
+
+void encode(LayoutArrays layout, EncodeTables tables, Array2<const float> in,
+            Array1<const double> lengths, Array1<const std::uint8_t> zero,
+            Array2<std::uint32_t> words, Array1<std::uint32_t> scalars, int threads) {
+  const auto& [drops, rounding, spreads, nearest] = tables;
+  const Encode job = {
+      layout_of(layout), view(in),       lengths.data(), zero.data(), drops,
+      rounding,          spreads.data(), nearest.data(), view(words), scalars.data()};
   const Index n = job.in.rows, m = job.layout.n_coordinates;
   require(job.in.cols == m && length(spreads) == job.layout.n_segments &&
               length(nearest) == kPlainBits * 2 * kCells && job.words.rows == n &&
-              job.words.cols == job.layout.n_words && job.sums.rows == n && job.sums.cols == 3,
+              job.words.cols == job.layout.n_words && length(lengths) == n && length(zero) == n &&
+              length(scalars) == n,
           "shapes do not fit");
   run(active->codes->encode, job,
       {(n + kEncodeRows - 1) / kEncodeRows, 8.0 * kEncodeRows * m, threads,
        8 * kEncodeRows * (m + kUnit)});
 }
 
-void decode(LayoutArrays layout, Array2<const std::uint32_t> words, Array2<float> out,
-            Array2<double> squares, int threads) {
-  const Decode job = {layout_of(layout), view(words), view(out), view(squares)};
-  const Index n = job.squares.rows, m = job.layout.n_coordinates;
-  require(job.squares.cols == 2 && job.words.rows == n && job.words.cols == job.layout.n_words &&
-              job.out.rows == n && (job.out.cols == m || !job.out.cols),
+void decode(LayoutArrays layout, Array2<const std::uint32_t> words,
+            Array1<const std::uint32_t> scalars, Array2<float> out, Array2<float> lengths,
+            int threads) {
+  const Decode job = {layout_of(layout), view(words), scalars.data(), view(out), view(lengths)};
+  const Index n = length(scalars), m = job.layout.n_coordinates;
+  require(job.lengths.rows == 2 && job.lengths.cols == n && job.words.rows == n &&
+              job.words.cols == job.layout.n_words && job.out.rows == n &&
+              (job.out.cols == m || !job.out.cols),
           "shapes do not fit");
   run(active->codes->decode, job, {n, 4.0 * m, threads, 4 * (m + 2 * kUnit)});
 }

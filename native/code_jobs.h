@@ -56,25 +56,29 @@ struct Layout {
 constexpr int kCells = 512;  // Half-integers that a value in units of the levels can fall between.
 constexpr int kEncodeRows = 16;
 
-// The best code for each row z. With y its decoded value, `sums` gets z.z, z.y and y.y.
-// An item is kEncodeRows rows. Scratch: two words for each of their coordinates.
+// The best code for each rotated direction, and its word of scalars, which coding/scalars.py
+// defines. An item is kEncodeRows rows. Scratch: two words for each of their coordinates.
 struct Encode {
   Layout layout;
   Matrix<const float> in;
+  const double* lengths;     // Of the rows. 0 for one that is out of range.
+  const std::uint8_t* zero;  // Whether the row was all zeros.
+  bool drops;                // Whether the rotation left coordinates out.
+  double rounding;           // The error of a rotated direction.
   const float* spreads;  // Of each segment's coordinates, in units of its levels, at the best fit.
   // For each width and cell: the nearest level of each subset, a byte each; then their numbers.
   const std::int32_t* nearest;
   Matrix<std::uint32_t> words;
-  Matrix<double> sums;
+  std::uint32_t* scalars;
 };
 
-// The values y of some rows, if `out` has columns, and the sums of their squares: of all, and
-// of those after the head. Scratch: a row of floats.
+// The values of some codes before their scales, if `out` has columns. The two rows of `lengths` get
+// the length with the scale, and that after the head. Scratch: a row of floats.
 struct Decode {
   Layout layout;
   Matrix<const std::uint32_t> words;
-  Matrix<float> out;
-  Matrix<double> squares;
+  const std::uint32_t* scalars;
+  Matrix<float> out, lengths;
 };
 
 // Rows of any real type and layout, as users hold them. Strides are in bytes.

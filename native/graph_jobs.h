@@ -46,12 +46,9 @@ struct Graph {
   Index n_entries;
 };
 
-// A row that a walk has scored. `n_tied` counts the allowed copies that led to it, in a line.
-struct Candidate {
-  float score;
-  std::uint32_t row;
-  std::int32_t n_tied;
-};
+// A row that a walk has scored: the score's bits, in the order of the scores, above the row's place
+// among those that were queued. As one integer it is quick to compare and to move.
+using Candidate = std::int64_t;
 
 // A best-first search; an item is a query. It keeps those of the `most_kept` best allowed rows that
 // are within a margin of the k-th best, and ends when it has followed the edges of every row that
@@ -74,7 +71,11 @@ struct Walk {
 struct WalkMemory : Scratch {
   LinePlan* line_plan;
   std::uint32_t *block, *rows;
-  Candidate *parents, *open, *kept;
+  // For each queued row: its score, the place of the row that led to it, and how many allowed
+  // copies of it did so, in a line.
+  float* scores;
+  std::int32_t *parents, *n_tied;
+  Candidate *open, *kept;
   float* nearest;
   std::int32_t* quads;
   RunPlan* run_plans;
@@ -83,11 +84,12 @@ struct WalkMemory : Scratch {
 
   LOWDIM_SHARED WalkMemory(const Walk& job, void* memory) : Scratch{static_cast<char*>(memory)} {
     const Codes& codes = job.search.codes;
-    const Index most_rows = job.most_visits + kMostEdges + kStarts + 2 * kScored;
+    const Index most_rows = job.most_visits + kMostEdges + kStarts + 3 * kScored;
     take(line_plan, 1), take(block, gathered_words(codes)), take(quads, codes.layout.n_units * 8);
     take(run_plans, job.runs.count), take(row, row_bytes(codes, job.search.queries.exact.cols));
     take(nearest, job.search.k), take(finalists, job.most_kept), take(kept, job.most_kept);
-    take(rows, most_rows), take(parents, most_rows), take(open, most_rows);
+    take(rows, most_rows), take(scores, most_rows), take(n_tied, most_rows);
+    take(parents, most_rows), take(open, most_rows);
   }
 };
 

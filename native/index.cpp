@@ -260,7 +260,7 @@ class SearchIndex {
                       store_.runs(),
                       float(margin),
                       most_kept,
-                      std::min(most_visits, codes_.n_rows),
+                      std::min(most_visits, codes_.n_rows) + 1,
                       most_tied,
                       hidden,
                       visited.data(),

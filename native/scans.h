@@ -15,7 +15,7 @@ namespace lowdim {
 inline Index most_finalists(const Codes& codes, Index n_allowed, Index n_queries) {
   const double m = double(codes.layout.n_coordinates), head = double(codes.layout.head_coordinates);
   const double sharing = double(std::min<Index>(n_queries, 64));
-  const double whole = 0.03 * m / sharing + 0.003 * head, line = 0.7 / sharing + 0.35;
+  const double whole = 0.03 * m / sharing + 0.0045 * head, line = 0.8 / sharing + 0.3;
   // The full scan skips only blocks that have no allowed row.
   const double saved =
       double(std::min(codes.n_rows, kBlock * n_allowed)) * whole - double(n_allowed) * line;
@@ -25,8 +25,8 @@ inline Index most_finalists(const Codes& codes, Index n_allowed, Index n_queries
 // `most` is from `most_finalists`. The parts do not depend on the threads, so neither does the
 // result.
 inline void scan_lines(const Search& search, Index n_allowed, Index most, int threads) {
-  constexpr Index kLargestGroup = 64;   // Queries that share the transposing of a block.
-  constexpr Index kPartRows = 1 << 17;  // Fewer rows do not repay a shortlist and a thread.
+  constexpr Index kLargestGroup = 64;  // Queries that share the transposing of a block.
+  constexpr Index kPartRows = 40000;   // Fewer rows do not repay a shortlist and a thread.
   const Index n = search.queries.exact.rows, k = search.k;
   LineScan job = {search, 0, 1, 0};
   while (n < 8 && job.n_parts < 16 && n_allowed >= 2 * job.n_parts * (kPartRows + 1000 * k))

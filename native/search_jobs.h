@@ -21,6 +21,7 @@ struct Records {
   Matrix<const std::uint8_t> lines, rests;
   const Place* places;  // Of a code's words, then of its scalars, and then of any offset.
   Index n_places, cell_place;
+  Index first_subsets;  // No earlier word holds subsets.
 };
 
 // What the scan of lines needs beside a row's line. `word` holds, from the top: 18 bits for the
@@ -79,7 +80,7 @@ struct Derive {
   float *lengths, *tails, *squares;
 };
 
-// Each word of some records, in the order of their places.
+// Each word of some records, in the order of their places. Scratch: `record_bytes`.
 struct ReadWords {
   Codes codes;
   const Index* rows;
@@ -231,9 +232,14 @@ struct FullScan : Search {
 
 #define LOWDIM_SHARED __attribute__((always_inline)) inline
 
+// The scratch that reading one record takes.
+LOWDIM_SHARED Index record_bytes(const Codes& codes) {
+  return 8 * codes.records.n_places + 3 * kLineBytes;
+}
+
 // The scratch that computing one row's true value takes, for rows of `d` values.
 LOWDIM_SHARED Index row_bytes(const Codes& codes, Index d) {
-  return (8 * (d + 4 * kUnit) + 4 * codes.records.n_places + 63) / 64 * 64;
+  return (8 * (d + 4 * kUnit) + record_bytes(codes) + 63) / 64 * 64;
 }
 
 // The words that `gather_records` needs: a block of codes, and then room to transpose some.

@@ -32,8 +32,9 @@ Matrix<T> packed_view(const Array2<T>& array) {
 Records records_of(const RecordArrays& parts) {
   const auto& [lines, rests, table, cell_place] = parts;
   const Matrix<const std::int32_t> places = packed_view(table);
-  const Records records = {packed_view(lines), packed_view(rests),
-                           reinterpret_cast<const Place*>(places.data), places.rows, cell_place};
+  Records records = {
+      packed_view(lines), packed_view(rests), reinterpret_cast<const Place*>(places.data),
+      places.rows,        cell_place,         places.rows};
   const Index width = records.lines.cols, size = width + records.rests.cols;
   bool fits = places.cols == 4 && records.lines.rows == records.rests.rows && width <= kLineBytes &&
               (width % kLineBytes == 0 || width == size) && 0 <= cell_place && cell_place < size &&
@@ -42,6 +43,7 @@ Records records_of(const RecordArrays& parts) {
     const Place place = records.places[at];
     fits = place.start >= 0 && place.size > 0 && place.size <= 4 && place.start + 4 <= size &&
            place.before < at;
+    if (place.holds_subsets) records.first_subsets = std::min(records.first_subsets, at);
   }
   require(fits, "the parts of the records do not fit");
   return records;
@@ -151,7 +153,8 @@ void Store::read(Array1<const Index> rows, Array2<std::uint32_t> words, int thre
       !codes_.blocks && job.words.rows == length(rows) && job.words.cols == codes_.records.n_places,
       "shapes do not fit");
   require_indices(job.rows, length(rows), codes_.n_rows);
-  run(active->codes->read_words, job, {length(rows), 8.0 * job.words.cols, threads});
+  run(active->codes->read_words, job,
+      {length(rows), 8.0 * job.words.cols, threads, record_bytes(codes_)});
 }
 
 void define_store(nb::module_& m) {

@@ -26,6 +26,18 @@ LOWDIM_INLINE void push(Item* heap, Index size, Item item, Before before) {
   heap[size] = item;
 }
 
+// Removes the top of a heap that then has `size`. The last item nearly always belongs at the
+// bottom, so the hole sinks there with no comparison that would be hard to predict.
+template <class Item, class Before>
+LOWDIM_INLINE void pop(Item* heap, Index size, Before before) {
+  Index at = 0;
+  for (Index child; (child = 2 * at + 1) < size; at = child) {
+    child += before(heap[child + 1], heap[child]);
+    heap[at] = heap[child];
+  }
+  if (at < size) push(heap, at, heap[size], before);
+}
+
 // Puts the farthest neighbour on top, and of equal ones the later row. Values count as equal if
 // they differ by less than the share `tie`, or are both next to zero.
 struct IsWorse {

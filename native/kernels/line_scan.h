@@ -13,14 +13,15 @@ namespace {
 // with the last neighbour are dropped no more often.
 constexpr float kScanSigmas = 3.3f;
 constexpr int kTiles = kBlock / kScored;
-constexpr Index kStretch = 32;  // Blocks that are read in order.
+constexpr Index kAheadRows = 128;  // How far ahead lines are prefetched.
+constexpr Index kStretch = 64;     // Blocks that are read in order.
 
 // The scan of one part of the rows for one group of queries.
 struct LineScanner {
   const LineScan& job;
   LineScanMemory memory;
   Index first_query, n_queries, n_scanning;
-  LineTile tiles[kTiles];
+  TileTerms tiles[kTiles];
 
   LOWDIM_INLINE Finalists finalists_of(Index at) const {
     const LinePlan& plan = memory.plans[at];
@@ -43,37 +44,101 @@ struct LineScanner {
     if (4 * (list.size + list.n_decoded) > 3 * job.most_finalists) give_up(at);
   }
 
-  // `rows` has room for kBlock.
-  void scan_block(std::uint32_t* rows, int count) {
-    const Search& search = job.search;
-    for (int l = count; l < kBlock; ++l) rows[l] = rows[0];
-    for (int tile = 0; tile < kTiles; ++tile) tiles[tile].read(search.codes, rows + tile * kScored);
-    for (Index at = 0; at < n_queries; ++at) {
-      if (has_given_up(at)) continue;
-      const LinePlan& plan = memory.plans[at];
-      Shortlist& list = memory.lists[at];
-      Vec<float> scores[kTiles][kRowVectors];
-      score_lines<kTiles>(search, first_query + at, plan, tiles, scores);
-      alignas(64) float least[kBlock];
-      std::uint64_t hopeful = 0;
+  // Puts the rows that have hope on one query's list. `wanted` has a bit for each that counts.
+  template <class Rows>
+  LOWDIM_INLINE void sift(Index at, const LineSums* sums, Rows rows, std::uint64_t wanted) {
+    const LinePlan& plan = memory.plans[at];
+    Shortlist& list = memory.lists[at];
+    alignas(64) float least[kBlock];
+    std::uint64_t hopeful = 0;
+    LOWDIM_UNROLL
+    for (int tile = 0; tile < kTiles; ++tile) {
+      Vec<float> scores[kRowVectors];
+      score_lines(job.search, first_query + at, plan, tiles[tile], sums[tile], scores);
       LOWDIM_UNROLL
-      for (int l = 0; l < kBlock; l += kLanes<float>) {
-        const LineTile& tile = tiles[l / kScored];
-        const Vec<float> low = scores[l / kScored][l % kScored / kLanes<float>] -
-                               load(tile.uncovered + l % kScored) * plan.uncovered;
-        const Vec<float> nearness = load(tile.error + l % kScored) * list.spread - low;
-        store(least + l, low), hopeful |= std::uint64_t{lanes_at_least(nearness, -list.limit)} << l;
+      for (int l = 0; l < kScored; l += kLanes<float>) {
+        const Vec<float> low =
+            scores[l / kLanes<float>] - load(tiles[tile].uncovered + l) * plan.uncovered;
+        const Vec<float> nearness = load(tiles[tile].error + l) * list.spread - low;
+        store(least + tile * kScored + l, low);
+        hopeful |= std::uint64_t{lanes_at_least(nearness, -list.limit)} << (tile * kScored + l);
       }
-      if (__builtin_expect(!(hopeful &= ~std::uint64_t{0} >> (kBlock - count)), 1)) continue;
-      for (; hopeful; hopeful &= hopeful - 1) {
-        const int l = __builtin_ctzll(hopeful);
-        const LineTile& tile = tiles[l / kScored];
-        const float unlikely = (1 - kAgreement) * plan.uncovered * tile.uncovered[l % kScored];
-        list.finalists[list.size++] = {least[l] + unlikely, least[l], tile.error[l % kScored],
-                                       rows[l]};
-      }
-      if (list.size >= list.next_check) check(at);
     }
+    if (__builtin_expect(!(hopeful &= wanted), 1) || has_given_up(at)) return;
+    for (; hopeful; hopeful &= hopeful - 1) {
+      const int l = __builtin_ctzll(hopeful);
+      const TileTerms& tile = tiles[l / kScored];
+      const float unlikely = (1 - kAgreement) * plan.uncovered * tile.uncovered[l % kScored];
+      if (least[l] + unlikely < list.limit) prefetch_record(job.search.codes.records, rows[l]);
+      list.finalists[list.size++] = {least[l] + unlikely, least[l], tile.error[l % kScored],
+                                     std::uint32_t(rows[l])};
+    }
+    if (list.size >= list.next_check) check(at);
+  }
+
+  template <class Rows>
+  LOWDIM_INLINE void read_terms(Rows rows, int tile) {
+    const Codes& codes = job.search.codes;
+    if constexpr (std::is_same_v<Rows, RowRange>) {
+      const Index ahead = rows.first + kAheadRows;
+      const auto* terms = reinterpret_cast<const std::uint8_t*>(codes.lines.terms);
+      prefetch_range(codes.records.lines, ahead, ahead + kScored);
+      prefetch_range({terms, 0, sizeof(LineTerms), 0}, ahead, ahead + kScored);
+    }
+    tiles[tile].read(codes, rows);
+  }
+
+  template <class Rows>
+  __attribute__((noinline)) void scan_for_one(Rows rows, std::uint64_t wanted) {
+    LineSums sums[kTiles];
+    _Pragma("GCC unroll 1") for (int tile = 0; tile < kTiles; ++tile) {
+      read_terms(rows.from(tile * kScored), tile);
+      sums[tile] = sums_of(job.search.codes, memory.plans[0], rows.from(tile * kScored));
+    }
+    sift(0, sums, rows, wanted);
+  }
+
+  template <class Rows>
+  __attribute__((noinline)) void scan_for_several(Rows rows, std::uint64_t wanted) {
+    const Codes& codes = job.search.codes;
+    Bytes halves[kPieces][kTiles][32];
+    _Pragma("GCC unroll 1") for (int tile = 0; tile < kTiles; ++tile) {
+      read_terms(rows.from(tile * kScored), tile);
+      for (int piece = 0; piece < n_pieces(codes); ++piece) {
+        for_each_four(codes, rows.from(tile * kScored), piece, [&](int first, const Bytes* four) {
+          for (int t = 0; t < 4; ++t) halves[piece][tile][first + t] = four[t];
+        });
+      }
+    }
+    // The steps of a score wait for each other, so several queries take them together.
+    constexpr Index kTogether = 8;
+    for (Index first = 0; first < n_queries; first += kTogether) {
+      const Index count = min(kTogether, n_queries - first);
+      LineSums sums[kTogether][kTiles];
+      for (Index at = 0; at < count; ++at) {
+        asm volatile("" ::: "memory");  // Otherwise GCC copies all the halves before this loop.
+        for (int piece = 0; piece < n_pieces(codes); ++piece) {
+          const LinePlan& plan = memory.plans[first + at];
+          TableSums some[kTiles];
+          LOWDIM_UNROLL
+          for (int table = 0; table < 32; table += 4) {
+            Bytes tables[4];
+            load_tables(plan, piece, table, tables);
+            LOWDIM_UNROLL
+            for (int tile = 0; tile < kTiles; ++tile)
+              some[tile].add(tables, halves[piece][tile] + table);
+          }
+          LOWDIM_UNROLL
+          for (int tile = 0; tile < kTiles; ++tile) some[tile].add_to(sums[at][tile], plan, piece);
+        }
+      }
+      for (Index at = 0; at < count; ++at) sift(first + at, sums[at], rows, wanted);
+    }
+  }
+
+  template <class Rows>
+  LOWDIM_INLINE void scan_block(Rows rows, std::uint64_t wanted) {
+    n_queries == 1 ? scan_for_one(rows, wanted) : scan_for_several(rows, wanted);
   }
 
   // Rows that are sorted could each be nearer than all before, and would all be decoded. So the
@@ -83,15 +148,15 @@ struct LineScanner {
     const Codes& codes = search.codes;
     const Index n_stretches = (end - begin + kStretch - 1) / kStretch;
     const Index top_bit = Index{1} << (63 - __builtin_clzll(n_stretches | 1));
-    std::uint32_t rows[2 * kBlock];
+    std::uint32_t rows[2 * kBlock];  // From blocks that have few allowed rows.
     int count = 0;
     for (Index turn = 0, stretch = 0; turn < 2 * top_bit && n_scanning; ++turn) {
       const Index first = begin + stretch * kStretch;
       for (Index block = first; block < min(first + kStretch, end); ++block) {
         std::uint64_t allowed = allowed_in(search, block);
-        if (!~allowed) {
-          for (int l = 0; l < kBlock; ++l) rows[count + l] = std::uint32_t(block * kBlock + l);
-          count += kBlock, allowed = 0;
+        if (__builtin_popcountll(allowed) > kBlock / 2 && (block + 1) * kBlock <= codes.n_rows) {
+          scan_block(RowRange{block * kBlock}, allowed);
+          continue;
         }
         for (; allowed; allowed &= allowed - 1) {
           const Index row = rows[count++] =
@@ -99,14 +164,15 @@ struct LineScanner {
           __builtin_prefetch(codes.records.lines[row]), __builtin_prefetch(codes.lines.terms + row);
         }
         if (count < kBlock) continue;
-        scan_block(rows, kBlock);
+        scan_block(RowList{rows}, ~std::uint64_t{0});
         copy(rows, rows + kBlock, count -= kBlock);
       }
       Index bit = top_bit;
       for (; stretch & bit; bit >>= 1) stretch ^= bit;
       stretch |= bit;
     }
-    if (count) scan_block(rows, count);
+    for (int l = count; count && l < kBlock; ++l) rows[l] = rows[0];
+    if (count) scan_block(RowList{rows}, (std::uint64_t{1} << count) - 1);
   }
 };
 

@@ -188,36 +188,24 @@ struct ZipBytes {
   static constexpr int at(int l) { return l / 16 * 16 + First + l % 16 / 2 + l % 2 * kBytes; }
 };
 
-// The lines and terms of kScored rows, ready for any number of queries.
-struct LineTile {
-  // Vector 2t of a piece has the low halves of the rows' byte t of each 16, and the next the high.
-  Bytes halves[kPieces][32];
+// The terms of a tile, which is kScored rows.
+struct TileTerms {
   alignas(64) float bias[kScored], scale[kScored], error[kScored], uncovered[kScored];
   std::int32_t cell[kScored];
 
-  LOWDIM_INLINE void read(const Codes& codes, const std::uint32_t* rows) {
-    alignas(64) LineTerms terms[kScored];
-    const Matrix<const std::uint8_t> lines = codes.records.lines;
-    for (int l = 0; l < kScored; ++l) terms[l] = codes.lines.terms[rows[l]];
-    for (int l = 0; has_cells(codes) && l < kScored; ++l) cell[l] = cell_number(codes, rows[l]);
-    for (int piece = 0; piece < kPieces && piece * kBytes < lines.cols; ++piece) {
-      Bytes v[16], next[16];
-      // The sums of even and odd bytes come apart, so the first 8 rows take the even places.
-      LOWDIM_UNROLL
-      for (int l = 0; l < 16; ++l) v[l] = load(lines[rows[l / 2 + l % 2 * 8]] + piece * kBytes);
-      LOWDIM_UNROLL
-      for (int round = 0; round < 4; ++round) {
-        LOWDIM_UNROLL
-        for (int l = 0; l < 8; ++l) {
-          next[2 * l] = shuffle<ZipBytes<0>>(v[l], v[l + 8]);
-          next[2 * l + 1] = shuffle<ZipBytes<8>>(v[l], v[l + 8]);
-        }
-        LOWDIM_UNROLL
-        for (int l = 0; l < 16; ++l) v[l] = next[l];
-      }
-      LOWDIM_UNROLL
-      for (int t = 0; t < 16; ++t)
-        halves[piece][2 * t] = v[t] & 15, halves[piece][2 * t + 1] = Bytes(U16(v[t]) >> 4) & 15;
+  template <class Rows>
+  __attribute__((noinline)) void read_cells(const Codes& codes, Rows rows) {
+    for (int l = 0; l < kScored; ++l) cell[l] = cell_number(codes, rows[l]);
+  }
+
+  template <class Rows>
+  LOWDIM_INLINE void read(const Codes& codes, Rows rows) {
+    alignas(64) LineTerms gathered[kScored];
+    const LineTerms* terms = gathered;
+    if constexpr (std::is_same_v<Rows, RowRange>) {
+      terms = codes.lines.terms + rows.first;
+    } else {
+      for (int l = 0; l < kScored; ++l) gathered[l] = codes.lines.terms[rows[l]];
     }
     for (int at = 0; at < kScored; at += kLanes<float>) {
       const auto* pairs = reinterpret_cast<const std::uint32_t*>(terms + at);
@@ -228,7 +216,57 @@ struct LineTile {
       store(error + at, scales * small_number_of<Vec<float>>(words >> 7));
       store(uncovered + at, scales * small_number_of<Vec<float>>(words));
     }
+    if (has_cells(codes)) read_cells(codes, rows);
   }
+};
+
+// Transposes one vector's width of a tile's lines. For each pair of bytes t and t + 1 of the 16, it
+// calls function(first, halves): halves[i] has the four bits of all rows that table first + i is
+// for.
+template <class Rows, class Function>
+LOWDIM_INLINE void for_each_four(const Codes& codes, Rows rows, int piece, Function function) {
+  // The sums of even and odd bytes come apart, so the first 8 rows take the even places. Bytes 0 to
+  // 7 are finished before the others, so that 16 registers suffice.
+  Bytes sides[2][8], earlier[4];
+  for_each_start<16>(codes.records.lines, rows, [&](int l, auto* line) {
+    const Bytes bytes = load(line + piece * kBytes);
+    if (l % 8 < 4) {
+      earlier[l % 4] = bytes;
+    } else {
+      sides[0][l % 4 * 2 + l / 8] = in_register(shuffle<ZipBytes<0>>(earlier[l % 4], bytes));
+      sides[1][l % 4 * 2 + l / 8] = in_register(shuffle<ZipBytes<8>>(earlier[l % 4], bytes));
+    }
+  });
+  LOWDIM_UNROLL
+  for (int side = 0; side < 2; ++side) {
+    Bytes* columns = sides[side];
+    LOWDIM_UNROLL
+    for (int round = 0; round < 3; ++round) {
+      Bytes next[8];
+      LOWDIM_UNROLL
+      for (int l = 0; l < 4; ++l) {
+        next[2 * l] = shuffle<ZipBytes<0>>(columns[l], columns[l + 4]);
+        next[2 * l + 1] = shuffle<ZipBytes<8>>(columns[l], columns[l + 4]);
+      }
+      LOWDIM_UNROLL
+      for (int l = 0; l < 8; ++l) columns[l] = next[l];
+    }
+    LOWDIM_UNROLL
+    for (int t = 0; t < 8; t += 2) {
+      const Bytes a = columns[t], b = columns[t + 1];
+      const Bytes halves[4] = {a & 15, Bytes(U16(a) >> 4) & 15, b & 15, Bytes(U16(b) >> 4) & 15};
+      function(16 * side + 2 * t, halves);
+    }
+  }
+}
+
+LOWDIM_INLINE int n_pieces(const Codes& codes) {
+  return kPieces == 1 ? 1 : int(codes.records.lines.cols + kBytes - 1) / kBytes;
+}
+
+// For the first and the last 8 rows of a tile: their sums over each 16 bytes of a vector.
+struct LineSums {
+  U16 even, odd;
 };
 
 // Adds up the 16-byte parts of the even rows' sums and of the odd rows', and makes them floats.
@@ -257,43 +295,58 @@ LOWDIM_INLINE void totals_of(U16 even, U16 odd, Vec<float> (&out)[kRowVectors]) 
 #endif
 }
 
-// For each tile: the rows' scores, if their uncovered coordinates added nothing to the product.
-template <int Tiles>
-LOWDIM_INLINE void score_lines(const Search& job, Index q, const LinePlan& plan,
-                               const LineTile* tiles, Vec<float> (&scores)[Tiles][kRowVectors]) {
-  U16 even[Tiles] = {}, odd[Tiles] = {};
-  for (int piece = 0; piece < kPieces && piece * kBytes < job.codes.records.lines.cols; ++piece) {
-    U16 both[Tiles] = {}, high[Tiles] = {};
-    _Pragma("GCC unroll 2") for (int first = 0; first < 32; first += 4) {
-      Bytes tables[4];
-      LOWDIM_UNROLL
-      for (int t = 0; t < 4; ++t) tables[t] = load(plan.tables[first + t] + piece * kBytes);
-      LOWDIM_UNROLL
-      for (int tile = 0; tile < Tiles; ++tile) {
-        Bytes sums = {};
-        LOWDIM_UNROLL
-        for (int t = 0; t < 4; ++t)
-          sums += shuffle_bytes(tables[t], tiles[tile].halves[piece][first + t]);
-        both[tile] = in_register(both[tile] + U16(sums)), high[tile] += U16(sums) >> 8;
-      }
-    }
-    const U16 factors = load(plan.factors + piece * kBytes / 2);
+// The sums of a tile over one piece, on the way. An even byte's carry is taken out at the end.
+struct TableSums {
+  U16 both = {}, odd = {};
+
+  LOWDIM_INLINE void add(const Bytes* tables, const Bytes* halves) {
+    Bytes sums = {};
     LOWDIM_UNROLL
-    for (int tile = 0; tile < Tiles; ++tile)
-      even[tile] += (both[tile] - (high[tile] << 8)) * factors, odd[tile] += high[tile] * factors;
+    for (int t = 0; t < 4; ++t) sums += shuffle_bytes(tables[t], halves[t]);
+    // Otherwise GCC puts off the additions, and runs out of registers.
+    both = in_register(both + U16(sums)), odd = in_register(odd + (U16(sums) >> 8));
   }
+
+  LOWDIM_INLINE void add_to(LineSums& sums, const LinePlan& plan, int piece) const {
+    const U16 factors = load(plan.factors + piece * kBytes / 2);
+    const LineSums before = piece ? sums : LineSums{};
+    sums = {before.even + (both - (odd << 8)) * factors, before.odd + odd * factors};
+  }
+};
+
+LOWDIM_INLINE void load_tables(const LinePlan& plan, int piece, int first, Bytes (&tables)[4]) {
   LOWDIM_UNROLL
-  for (int tile = 0; tile < Tiles; ++tile) {
-    totals_of(even[tile], odd[tile], scores[tile]);
-    LOWDIM_UNROLL
-    for (int v = 0; v < kRowVectors; ++v) {
-      const int at = v * kLanes<float>;
-      Vec<float>& score = scores[tile][v];
-      score = plan.scoring.alpha * load(tiles[tile].bias + at) -
-              load(tiles[tile].scale + at) * (score * plan.step + plan.base);
-      if (has_cells(job.codes))
-        score -= plan.scoring.beta * gather(centre_products(job, q), tiles[tile].cell + at);
-    }
+  for (int t = 0; t < 4; ++t) tables[t] = load(plan.tables[first + t] + piece * kBytes);
+}
+
+// The sums of one tile for one query.
+template <class Rows>
+LOWDIM_INLINE LineSums sums_of(const Codes& codes, const LinePlan& plan, Rows rows) {
+  LineSums sums = {};
+  for (int piece = 0; piece < n_pieces(codes); ++piece) {
+    TableSums some;
+    for_each_four(codes, rows, piece,
+                  [&](int first, const Bytes* halves) __attribute__((always_inline)) {
+                    Bytes tables[4];
+                    load_tables(plan, piece, first, tables), some.add(tables, halves);
+                  });
+    some.add_to(sums, plan, piece);
+  }
+  return sums;
+}
+
+// The rows' scores, if their uncovered coordinates added nothing to the product.
+LOWDIM_INLINE void score_lines(const Search& job, Index q, const LinePlan& plan,
+                               const TileTerms& tile, LineSums sums,
+                               Vec<float> (&scores)[kRowVectors]) {
+  totals_of(sums.even, sums.odd, scores);
+  LOWDIM_UNROLL
+  for (int v = 0; v < kRowVectors; ++v) {
+    const int at = v * kLanes<float>;
+    scores[v] = plan.scoring.alpha * load(tile.bias + at) -
+                load(tile.scale + at) * (scores[v] * plan.step + plan.base);
+    if (__builtin_expect(has_cells(job.codes), 0))
+      scores[v] -= plan.scoring.beta * gather(centre_products(job, q), tile.cell + at);
   }
 }
 

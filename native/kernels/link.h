@@ -74,7 +74,7 @@ struct Candidates {
     for (Index at = 0; at < n; ++at) prefetch_record(codes.records, rows[at]);
     for (Index at = n; at % kScored; ++at) rows[at] = rows[0];
     for (Index first = 0; first < n; first += kLanes<float>) {
-      gather_records(codes.records, rows + first, memory.block);
+      gather_records(codes.records, RowList{rows + first}, memory.block);
       Vec<float> scale = scale_of<Vec<float>>(load(scalars));
       if (has_cells(codes)) {
         scale = decode_with_centres(codes, rows + first, memory.row, memory.tile + first);

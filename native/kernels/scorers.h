@@ -1,7 +1,7 @@
 // The two ways in which a walk can score rows: by their lines, or by their whole codes.
 //
 // A scorer is made for one query. `prefetch` fetches what `score` reads of a row. `score` takes
-// kScored rows. `noise` is a score below which a distance means nothing, and `finalist` adds the
+// kScored rows. `noise` is the standard deviation of the error in a score, and `finalist` adds the
 // bound on a score's error.
 #pragma once
 
@@ -13,10 +13,6 @@ namespace {
 
 // It reads one cache line of a row's code, and its terms.
 struct LineScorer {
-  // A margin that lets a walk find most neighbours is about three times the error of a score. In a
-  // tight cluster the error is larger for its distances, and the margin grows with it.
-  static constexpr float kNoiseSigmas = 12;
-
   const Search& job;
   Index q;
   const LinePlan* plan;
@@ -33,26 +29,26 @@ struct LineScorer {
   }
 
   __attribute__((noinline)) void score(const std::uint32_t* rows, float* out) const {
-    LineTile tile;
-    Vec<float> scores[1][kRowVectors];
-    tile.read(job.codes, rows), score_lines<1>(job, q, *plan, &tile, scores);
+    TileTerms tile;
+    Vec<float> scores[kRowVectors];
+    tile.read(job.codes, RowList{rows});
+    score_lines(job, q, *plan, tile, sums_of(job.codes, *plan, RowList{rows}), scores);
     for (int l = 0; l < kScored; l += kLanes<float>) {
       const Vec<float> uncovered = load(tile.uncovered + l) * (kAgreement * plan->uncovered);
-      store(out + l, scores[0][l / kLanes<float>] - uncovered);
+      store(out + l, scores[l / kLanes<float>] - uncovered);
     }
   }
 
-  LOWDIM_INLINE Finalist finalist(Candidate found) const {
-    const std::uint32_t word = job.codes.lines.terms[found.row].word;
+  LOWDIM_INLINE Finalist finalist(std::uint32_t row, float score) const {
+    const std::uint32_t word = job.codes.lines.terms[row].word;
     const float scale = line_scale_of<float>(word);
     const float unlikely =
         (1 - kAgreement) * plan->uncovered * scale * small_number_of<float>(word);
-    return {found.score, found.score - unlikely, scale * small_number_of<float>(word >> 7),
-            found.row};
+    return {score, score - unlikely, scale * small_number_of<float>(word >> 7), row};
   }
 
-  LOWDIM_INLINE float noise(Candidate found) const {
-    return kNoiseSigmas * finalist(found).error * deviation_of(job.codes, *plan, found.score);
+  LOWDIM_INLINE float noise(std::uint32_t row, float score) const {
+    return finalist(row, score).error * deviation_of(job.codes, *plan, score);
   }
 };
 
@@ -102,7 +98,7 @@ struct CodeScorer {
     const Codes& codes = job.codes;
     const std::uint32_t* scalars = memory.block + codes.layout.n_words * kBlock;
     for (int first = 0; first < kScored; first += kLanes<float>) {
-      gather_records(codes.records, rows + first, memory.block);
+      gather_records(codes.records, RowList{rows + first}, memory.block);
       Vec<float> bias = codes.has_axis ? Vec<float>(load(scalars + kBlock)) : Vec<float>{};
       if (is_distance(codes)) {
         bias = gather(sizes(), reinterpret_cast<const std::int32_t*>(rows + first));
@@ -115,13 +111,13 @@ struct CodeScorer {
     }
   }
 
-  LOWDIM_INLINE Finalist finalist(Candidate found) const {
-    const float error = job.codes.lengths[found.row] * scoring.rounding + scoring.floor +
-                        0x1p-20f * __builtin_fabsf(found.score);
-    return {found.score, found.score - error, 0, found.row};
+  LOWDIM_INLINE Finalist finalist(std::uint32_t row, float score) const {
+    const float error = job.codes.lengths[row] * scoring.rounding + scoring.floor +
+                        0x1p-20f * __builtin_fabsf(score);
+    return {score, score - error, 0, row};
   }
 
-  LOWDIM_INLINE float noise(Candidate) const { return scoring.rounding; }
+  LOWDIM_INLINE float noise(std::uint32_t, float) const { return scoring.rounding / 8; }
 };
 
 }  // namespace

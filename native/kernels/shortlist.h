@@ -44,34 +44,38 @@ struct Finalists {
   // the limit rules out.
   __attribute__((noinline)) void tighten() const {
     constexpr auto before = [](Finalist a, Finalist b) { return a.estimate < b.estimate; };
-    constexpr Index kAhead = 8;  // Rows that are fetched together.
+    constexpr Index kAhead = 32;  // Rows that are fetched together.
     Finalist* all = list.finalists;
     Index n_likely = 0;
     for (Index at = 0; at < list.size; ++at) {
-      const Finalist each = all[at];
-      all[at] = all[n_likely], all[n_likely] = each, n_likely += each.estimate < list.limit;
+      if (all[at].estimate < list.limit) std::swap(all[at], all[n_likely++]);
     }
     Index n_left = n_likely;
     for (Index at = n_left / 2; at-- > 0;) sink(all, n_left, at, all[at], before);
     while (n_left && all[0].estimate < list.limit) {
       std::uint32_t rows[kAhead];
       Index count = 0;
-      for (; count < kAhead && n_left && all[0].estimate < list.limit; ++count) {
+      for (; count < min(job.k + 4, kAhead) && n_left && all[0].estimate < list.limit; ++count) {
         prefetch_record(job.codes.records, rows[count] = all[0].row);
         --n_left, sink(all, n_left, 0, all[n_left], before);
       }
       for (Index at = 0; at < count; ++at) decode(rows[at]);
     }
     Index size = 0;
-    for (Index at = 0; at < n_left; ++at) all[size] = all[at], size += has_hope(all[size]);
-    for (Index at = n_likely; at < list.size; ++at)
-      all[size] = all[at], size += has_hope(all[size]);
+    const float limit = list.limit, spread = list.spread;
+    auto keep_hopeful = [&](Index begin, Index end) {
+      for (Index at = begin; at < end; ++at) {
+        const Finalist each = all[at];
+        all[size] = each, size += each.least - each.error * spread <= limit;
+      }
+    };
+    keep_hopeful(0, n_left), keep_hopeful(n_likely, list.size);
     list.size = size;
   }
 
   // After `tighten`: decodes all that still have hope, and leaves the best in order.
   LOWDIM_INLINE void finish() const {
-    constexpr Index kAhead = 6;
+    constexpr Index kAhead = 24;
     for (Index at = -kAhead; at < list.size; ++at) {
       if (at + kAhead < list.size)
         prefetch_record(job.codes.records, list.finalists[at + kAhead].row);

@@ -55,6 +55,42 @@ LOWDIM_INLINE I32 cell_of(Vec<float> level) {
   return __builtin_convertvector(twice > 0 ? twice < last ? twice : last : Vec<float>{}, I32);
 }
 
+// The scale in a word of scalars, or in a vector of them. It is tiny where it should be 0.
+template <class Float, class Word>
+LOWDIM_INLINE Float scale_of(Word word) {
+  return as_float<Float>((word >> 1 & 0x3ffff800) + (64u << 23));
+}
+
+LOWDIM_INLINE float exact_scale_of(std::uint32_t word) {
+  return word & 0x7ffff000 ? scale_of<float>(word) : 0;
+}
+
+// Likewise the bound on its error, as a share of its length.
+template <class Float, class Word>
+LOWDIM_INLINE Float error_of(Word word) {
+  return as_float<Float>((word << 15 & 0x07f00000) + (113u << 23));
+}
+
+// Writes the scalars of a row whose direction z decodes to y. The sums of zy and yy may have erred
+// by `sum_rounding` in the squared error. Errors are rounded up.
+LOWDIM_INLINE void write_scalars(const Encode& job, Index row, double zz, double zy, double yy,
+                                 double sum_rounding) {
+  const double size = yy > 0 ? __builtin_sqrt(yy) : 1;
+  const auto scale = as_float<std::int32_t>(float(yy > 0 ? job.lengths[row] / size : 0));
+  std::uint32_t word = min(max((scale - (64 << 23) + (1 << 10)) >> 11, 0), (1 << 19) - 1) << 12;
+  const double coded =
+      __builtin_sqrt(max(zz - 2 * zy / size + 1, 0.0) + sum_rounding) + job.rounding;
+  const double kept = max(__builtin_sqrt(zz) - job.rounding, 0.0);
+  const double dropped = job.drops ? __builtin_sqrt(max(1 - kept * kept, 0.0)) : 0;
+  // The scale's rounding adds at most 2^-13 of the length.
+  const double error =
+      (__builtin_sqrt(coded * coded + dropped * dropped) + 0x1p-13) * (1 + 0x1p-12);
+  const auto bits = as_float<std::int32_t>(float(error * (1 + 1e-6)));
+  word |= min(max((bits - (113 << 23) + (1 << 20) - 1) >> 20, 0), 127) << 5;
+  word |= std::uint32_t(__builtin_ceil(31 * min(1.0, dropped / error_of<float>(word))));
+  job.scalars[row] = word | std::uint32_t{job.zero[row] != 0} << 31;
+}
+
 struct LaneSums {
   double zz[kLanes<float>] = {}, zy[kLanes<float>] = {}, yy[kLanes<float>] = {};
 };
@@ -153,10 +189,8 @@ LOWDIM_INLINE void encode_lanes(const Encode& job, Index row, int n_rows, void* 
     encode_segment(job, segment, z + segment.first, gain / segment.scale,
                    reinterpret_cast<I32*>(z + layout.n_coordinates), row, n_rows, sums);
   }
-  for (int l = 0; l < n_rows; ++l) {
-    double* out = job.sums[row + l];
-    out[0] = sums.zz[l], out[1] = sums.zy[l], out[2] = sums.yy[l];
-  }
+  for (int l = 0; l < n_rows; ++l)
+    write_scalars(job, row + l, sums.zz[l], sums.zy[l], sums.yy[l], 0x1p-17);
 }
 
 // Plain bytes: the row's largest value takes the last level. Word t of a unit holds its
@@ -196,14 +230,14 @@ LOWDIM_INLINE void encode_plain(const Encode& job, Index row, void* scratch) {
     zy += y * load_doubles(z + c);
     yy += y * y;
   }
-  double* out = job.sums[row];
-  out[0] = squared_length(z, segment.count), out[1] = sum_lanes<double>(zy),
-  out[2] = sum_lanes<double>(yy);
+  double along = sum_lanes<double>(zy), square = sum_lanes<double>(yy);
   for (; c < segment.count; ++c) {
     const double y = levels[c] - middle;
-    out[1] += y * z[c], out[2] += y * y;
+    along += y * z[c], square += y * y;
   }
-  out[1] *= segment.scale, out[2] *= double(segment.scale) * segment.scale;
+  const double scale = segment.scale;
+  write_scalars(job, row, squared_length(z, segment.count), along * scale, square * scale * scale,
+                0);
 }
 
 void encode(const Encode& job, Slice slice) {

@@ -243,10 +243,12 @@ void decode(const Decode& job, Slice slice) {
   auto* values = static_cast<float*>(slice.scratch);
   for (Index at = slice.begin; at < slice.end; ++at) {
     decode_row(job.layout, job.words[at], values);
-    const Index head = job.layout.head_coordinates;
-    job.squares[at][1] = squared_length(values + head, job.layout.n_coordinates - head);
-    job.squares[at][0] = squared_length(values, head) + job.squares[at][1];
-    if (job.out.cols) copy(job.out[at], values, job.out.cols);
+    const Index m = job.layout.n_coordinates, head = job.layout.head_coordinates;
+    const double tail = squared_length(values + head, m - head),
+                 scale = exact_scale_of(job.scalars[at]);
+    job.lengths[0][at] = float(scale * __builtin_sqrt(squared_length(values, head) + tail));
+    job.lengths[1][at] = float(scale * __builtin_sqrt(tail));
+    if (job.out.cols) copy(job.out[at], values, m);
   }
 }
 

@@ -10,18 +10,6 @@
 namespace lowdim {
 namespace {
 
-// The scale in a word of scalars, or in a vector of them.
-template <class Float, class Word>
-LOWDIM_INLINE Float scale_of(Word word) {
-  return as_float<Float>((word >> 1 & 0x3ffff800) + (64u << 23));
-}
-
-// Likewise the bound on its error, as a share of its length.
-template <class Float, class Word>
-LOWDIM_INLINE Float error_of(Word word) {
-  return as_float<Float>((word << 15 & 0x07f00000) + (113u << 23));
-}
-
 LOWDIM_INLINE bool has_cells(const Codes& codes) { return codes.cells.centres.rows; }
 LOWDIM_INLINE bool is_distance(const Codes& codes) { return codes.metric != Metric::kInnerProduct; }
 
@@ -65,7 +53,7 @@ LOWDIM_INLINE Decoded decoded_row(const Codes& codes, Index row, void* scratch) 
   read_record(codes.records, row, words);
   decode_row(codes.layout, words, out.values);
   out.scalars = words[codes.layout.n_words];
-  out.scale = out.scalars & 0x7ffff000 ? scale_of<float>(out.scalars) : 0;
+  out.scale = exact_scale_of(out.scalars);
   out.offset = codes.has_axis ? as_float<float>(words[codes.layout.n_words + 1]) : 0;
   out.length = float(out.scale * __builtin_sqrt(squared_length(out.values, m)));
   out.square = out.length * out.length;

@@ -5,17 +5,37 @@
 // speed.
 #pragma once
 
+#include <initializer_list>
+
 #include "scorers.h"
 
 namespace lowdim {
 namespace {
 
-constexpr auto kBetter = [](Candidate a, Candidate b) { return a.score < b.score; };
-constexpr auto kWorse = [](Candidate a, Candidate b) { return a.score > b.score; };
-constexpr Candidate kNoCandidate = {__builtin_inff(), kNoEdge, 0};
 // A walk decodes the rows within this many standard deviations of the last neighbour. What that
 // misses is part of the recall that is measured.
 constexpr float kWalkSigmas = 2.5f;
+// A margin that lets a walk find most neighbours is about three times the error of a score. In a
+// tight cluster the error is larger for its distances, so a distance counts as at least so many.
+constexpr float kLeastDistanceSigmas = 12;
+
+constexpr Index kNextOpen =
+    3;  // The places at the top of the heap whose rows' edges are prefetched.
+
+constexpr auto kLess = [](auto a, auto b) { return a < b; };
+constexpr auto kGreater = [](auto a, auto b) { return a > b; };
+
+// Takes the bits of floats to integers in the same order, and back.
+LOWDIM_INLINE std::int32_t in_order(std::int32_t bits) { return bits ^ (bits >> 31 & INT32_MAX); }
+
+LOWDIM_INLINE Candidate candidate(float score, Index place) {
+  return in_order(as_float<std::int32_t>(score)) * (Candidate{1} << 32) + place;
+}
+
+LOWDIM_INLINE float score_of(Candidate each) {
+  return as_float<float>(in_order(std::int32_t(each >> 32)));
+}
+LOWDIM_INLINE Index place_of(Candidate each) { return each & UINT32_MAX; }
 
 // The walk for one query.
 template <class Scorer>
@@ -25,101 +45,139 @@ struct Walker {
   std::uint64_t* visited;
   const Scorer scorer;
   Index n_queued = 0, n_open = 0, n_kept = 0;
-  float limit = __builtin_inff();  // The score that a row must beat to be kept.
+  // The scores that a row must beat to have its edges followed, and to be kept. Where the margin is
+  // narrow, a row beyond it may still be a neighbour by the error of its score.
+  float open_limit = __builtin_inff(), keep_limit = __builtin_inff();
 
-  // Queues a row if it is new to this walk. An edge may be empty, lead to a row that was added
-  // after this search began, or be damaged. All those count as one more row, which is marked as
-  // visited.
-  LOWDIM_INLINE Index visit(Index count, std::uint32_t end, Candidate parent) const {
-    const auto row = std::uint32_t(min<Index>(end, job.search.codes.n_rows));
-    const std::uint64_t word = visited[row / 64], bit = std::uint64_t{1} << row % 64;
-    visited[row / 64] = word | bit, memory.parents[count] = parent, memory.rows[count] = row;
-    return count + !(word & bit);
-  }
+  LOWDIM_INLINE std::uint32_t row_of(Candidate each) const { return memory.rows[place_of(each)]; }
 
-  LOWDIM_INLINE void follow_best_open_row() {
-    const Candidate next = memory.open[0];
-    const Edges edges = job.graph.edges;
-    --n_open, sink(memory.open, n_open, 0, memory.open[n_open], kBetter);
+  // Queues those of the rows end(0), end(1), ... that are new to this walk. An edge may be empty,
+  // lead to a row that was added after this search began, or be damaged. All those count as one
+  // more row, which is marked as visited.
+  template <class End>
+  LOWDIM_INLINE void visit(Index n_ends, End end, Index parent) {
+    const auto no_row = std::uint32_t(job.search.codes.n_rows);
+    std::uint32_t* __restrict rows = memory.rows;
+    std::uint64_t* __restrict bits = visited;
     Index count = n_queued;
-    for (Index at = 0; at < edges.n_places; ++at)
-      count = visit(count, edges.get(next.row, at), next);
-    for (; n_queued < count; ++n_queued) scorer.prefetch(memory.rows[n_queued]);
+    for (Index at = 0; at < n_ends; at += kLanes<float>)
+      store(memory.parents + count + at, I32{} + std::int32_t(parent));
+    _Pragma("GCC unroll 4") for (Index at = 0; at < n_ends; ++at) {
+      const std::uint32_t row = rows[count] = min(end(at), no_row);
+      const std::uint64_t word = bits[row / 64];
+      bits[row / 64] = word | std::uint64_t{1} << row % 64, count += ~word >> row % 64 & 1;
+    }
+    n_queued = count;
   }
 
-  // Calls found(place, score) for those of up to kScored rows whose scores are below `most`, which
-  // it may lower. `rows` has room for kScored.
+  // Follows the edges of the best open rows, until so many rows are queued.
+  LOWDIM_INLINE void follow_edges(Index n_wanted) {
+    const Edges edges = job.graph.edges;
+    const Scorer fetching = scorer;
+    const Index first = n_queued;
+    while (n_queued < n_wanted && n_open && score_of(memory.open[0]) <= open_limit) {
+      const Candidate next = memory.open[0];
+      pop(memory.open, --n_open, kLess);
+      visit(
+          edges.n_places, [edges, row = row_of(next)](Index at) { return edges.get(row, at); },
+          place_of(next));
+    }
+    // Each prefetch may wait for the page tables, and those that are issued together wait together.
+    for (Index at = first; at < n_queued; ++at) fetching.prefetch(memory.rows[at]);
+    for (Index at = 0; at < min<Index>(n_open, kNextOpen); ++at)
+      edges.prefetch(row_of(memory.open[at]));
+  }
+
+  // Writes the scores of up to kScored rows, and calls found(lane) for those below `most`, which
+  // that may lower. `rows` and `scores` have room for kScored.
   template <class Found>
-  LOWDIM_INLINE void score(std::uint32_t* rows, Index count, const float& most, Found found) const {
-    alignas(64) float scores[kScored];
+  LOWDIM_INLINE void score(std::uint32_t* rows, Index count, float* scores, const float& most,
+                           Found found) const {
     for (Index l = count; l < kScored; ++l) rows[l] = rows[0];
     scorer.score(rows, scores);
     unsigned lanes = 0;
     for (int l = 0; l < kScored; l += kLanes<float>)
       lanes |= lanes_at_least(-load(scores + l), -most) << l;
     for (lanes &= (1u << count) - 1; lanes; lanes &= lanes - 1) {
-      if (const int lane = __builtin_ctz(lanes); scores[lane] < most) found(lane, scores[lane]);
+      if (const int lane = __builtin_ctz(lanes); scores[lane] < most) found(lane);
     }
   }
 
   LOWDIM_INLINE void visit_best_entries() {
     const Graph& graph = job.graph;
-    Candidate best[kStarts];
-    for (Candidate& each : best) each = kNoCandidate;
+    Candidate best[kStarts];  // With rows in place of places.
+    float worst = __builtin_inff();
+    for (Candidate& each : best) each = candidate(worst, kNoEdge);
     for (Index first = 0; first < graph.n_entries; first += kScored) {
       std::uint32_t rows[kScored];
+      float scores[kScored];
       const Index count = min<Index>(kScored, graph.n_entries - first);
       copy(rows, graph.entries + first, count);
-      score(rows, count, best[0].score,
-            [&](int lane, float value) { sink(best, kStarts, 0, {value, rows[lane], 0}, kWorse); });
+      score(rows, count, scores, worst, [&](int lane) {
+        sink(best, kStarts, 0, candidate(scores[lane], rows[lane]), kGreater);
+        worst = score_of(best[0]);
+      });
     }
-    for (const Candidate each : best) n_queued = visit(n_queued, each.row, kNoCandidate);
+    visit(kStarts, [&](Index at) { return std::uint32_t(best[at]); }, 0);
   }
 
-  // Takes in an allowed row, and lowers the limit. The kept rows become a heap once they are many.
-  LOWDIM_INLINE void keep(Candidate found) {
+  // Takes in an allowed row, and lowers the limits. The kept rows become a heap once they are many.
+  LOWDIM_INLINE void keep(Candidate found, float value) {
     Candidate* kept = memory.kept;
     if (n_kept == job.most_kept) {
-      sink(kept, n_kept, 0, found, kWorse);
+      sink(kept, n_kept, 0, found, kGreater);
     } else if (kept[n_kept++] = found; n_kept == job.most_kept) {
-      for (Index at = n_kept / 2; at-- > 0;) sink(kept, n_kept, at, kept[at], kWorse);
+      for (Index at = n_kept / 2; at-- > 0;) sink(kept, n_kept, at, kept[at], kGreater);
     }
-    if (n_kept == job.most_kept) limit = min(limit, kept[0].score);
-    if (!(found.score < memory.nearest[0])) return;
-    sink(memory.nearest, job.search.k, 0, found.score, [](float a, float b) { return a > b; });
+    if (n_kept == job.most_kept) lower_limits(score_of(kept[0]), score_of(kept[0]));
+    if (!(value < memory.nearest[0])) return;
+    sink(memory.nearest, job.search.k, 0, value, kGreater);
     const Scoring& scoring = scorer.scoring;
-    const float kth = memory.nearest[0];
+    const float kth = memory.nearest[0], noise = scorer.noise(row_of(found), value);
     const float size =
         is_distance(job.search.codes) ? kth + float(scoring.shift) * scoring.alpha : scoring.beta;
     // Scores are rounded, so even at a distance of 0 there must be some margin.
-    limit = min(limit, kth + job.margin * max(size, scorer.noise(found) + 0x1p-20f));
+    const float margin = job.margin * max(size, kLeastDistanceSigmas * noise + 0x1p-20f);
+    lower_limits(kth + margin, kth + max(margin, (kWalkSigmas + 0.5f) * noise));
+  }
+
+  LOWDIM_INLINE void lower_limits(float open, float kept) {
+    open_limit = min(open_limit, open), keep_limit = min(keep_limit, kept);
+  }
+
+  LOWDIM_INLINE void take_in(Index place) {
+    const std::uint64_t* allowed = job.search.allowed;
+    const std::uint32_t row = memory.rows[place];
+    const float value = memory.scores[place];
+    const bool is_allowed = !allowed || allowed[row / 64] >> row % 64 & 1;
+    const Index parent = memory.parents[place];
+    memory.n_tied[place] =
+        (value == memory.scores[parent] ? memory.n_tied[parent] : 0) + is_allowed;
+    if (memory.n_tied[place] > job.most_tied) return;
+    const Candidate found = candidate(value, place);
+    push(memory.open, n_open++, found, kLess);
+    if (found <= memory.open[min(n_open, kNextOpen) - 1]) job.graph.edges.prefetch(row);
+    if (is_allowed) keep(found, value);
   }
 
   // Leaves the best allowed rows in `memory.kept`, with at most `most_tied` of any line of copies.
   // Returns whether it finished within its budget.
   LOWDIM_INLINE bool explore(Index hidden) {
     const Index n_rows = job.search.codes.n_rows;
-    const std::uint64_t* allowed = job.search.allowed;
     for (Index at = 0; at < job.search.k; ++at) memory.nearest[at] = __builtin_inff();
-    visit(0, kNoEdge, kNoCandidate);
-    Index n_scored = n_queued = visit(0, std::uint32_t(hidden), kNoCandidate);
+    // The first place has the hidden row or none, and stands as the parent of the entries.
+    const auto hidden_row = memory.rows[0] = std::uint32_t(min<std::uint64_t>(hidden, n_rows));
+    for (const Index row : {n_rows, Index{hidden_row}})
+      visited[row / 64] |= std::uint64_t{1} << row % 64;
+    memory.scores[0] = __builtin_inff();
+    Index n_scored = n_queued = 1;
     visit_best_entries();
     while (n_queued <= job.most_visits) {
-      if (n_queued - n_scored < 2 * kScored && n_open && memory.open[0].score <= limit) {
-        follow_best_open_row();
-        continue;
-      }
+      follow_edges(min(n_scored + 2 * kScored, job.most_visits + 1));
       const Index count = min<Index>(kScored, n_queued - n_scored);
       if (!count) break;
-      score(memory.rows + n_scored, count, limit, [&](int lane, float value) {
-        const Candidate parent = memory.parents[n_scored + lane];
-        Candidate found = {value, memory.rows[n_scored + lane], 0};
-        const bool is_allowed = !allowed || allowed[found.row / 64] >> found.row % 64 & 1;
-        found.n_tied = (value == parent.score ? parent.n_tied : 0) + is_allowed;
-        if (found.n_tied > job.most_tied) return;
-        job.graph.edges.prefetch(found.row), push(memory.open, n_open++, found, kBetter);
-        if (is_allowed) keep(found);
-      });
+      score(memory.rows + n_scored, count, memory.scores + n_scored, keep_limit,
+            [&](int lane) { take_in(n_scored + lane); });
       n_scored += count;
     }
     for (Index at = 0; at < n_queued; ++at) visited[memory.rows[at] / 64] = 0;
@@ -135,13 +193,15 @@ struct Walker {
                                  kWalkSigmas, list, memory.row};
     finalists.start(memory.finalists, search.best[q]);
     if (!is_of_usual_size(search, q) || !explore(job.hidden ? job.hidden[q] : -1)) return false;
-    for (Index at = 0; at < n_kept; ++at) {
-      list.finalists[list.size] = scorer.finalist(memory.kept[at]);
-      list.size += memory.kept[at].score <= limit;
-    }
-    const bool has_enough = list.size >= search.k;
+    Candidate* kept = memory.kept;
+    Index count = 0;
+    for (Index at = 0; at < n_kept; ++at)
+      kept[count] = kept[at], count += score_of(kept[at]) <= keep_limit;
+    for (Index at = 0; at < count; ++at)
+      list.finalists[at] = scorer.finalist(row_of(kept[at]), score_of(kept[at]));
+    list.size = count;
     finalists.tighten(), finalists.finish();
-    return has_enough;
+    return count >= search.k;
   }
 };
 

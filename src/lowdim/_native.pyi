@@ -104,15 +104,18 @@ def directions(
 def dense(rows: Array, strips: Array, accumulate: bool, out: Array, threads: int, /) -> None: ...
 def encode(
     layout: _Layout,
-    rows: Array,
-    spreads: Array,
-    nearest: Array,
+    tables: tuple[bool, float, Array, Array],
+    directions: Array,
+    lengths: Array,
+    zero: Array,
     words: Array,
-    sums: Array,
+    scalars: Array,
     threads: int,
     /,
 ) -> None: ...
-def decode(layout: _Layout, words: Array, out: Array, squares: Array, threads: int, /) -> None: ...
+def decode(
+    layout: _Layout, words: Array, scalars: Array, out: Array, lengths: Array, threads: int, /
+) -> None: ...
 def join_buckets(
     entries: Array,
     rows: Array,

@@ -141,16 +141,14 @@ class Codes:
         [[0, -1], [1, 9]]
         """
         now, k = self._current(), checks.count("n_neighbors", n_neighbors)
+        is_usual = originals is None and recall is None and allowed is None and pad is False
+        if is_usual and (found := now.one_query_search(k)(queries)) is not None:
+            return found
         Q, single = self._queries(queries)
-        if originals is None and recall is None:
-            searcher, options = now.searcher, now.usual_options(k)
-        else:
-            recall = None if recall is None else checks.probability("recall", recall)
-            rows = self._checked_originals(now, originals)
-            searcher, options = (
-                now.searcher if rows is None else now.exact_searcher,
-                now.options(k, recall, rows),
-            )
+        recall = None if recall is None else checks.probability("recall", recall)
+        rows = self._checked_originals(now, originals)
+        searcher = now.searcher if rows is None else now.exact_searcher
+        options = now.options(k, recall, rows)
         distances, indices = searcher.search(Q, k, allowed, pad, now.coded.encoder.dtype, options)
         return (distances[0], indices[0]) if single else (distances, indices)
 
@@ -268,9 +266,8 @@ class Codes:
             if not n:
                 return ()
             before = self._verified()
-            return self._commit(
-                before, before.added(X, Ids.of(checked) if checked else None, largest)
-            )
+            after = before.added(X, Ids.of(checked) if checked else None, largest)
+            return self._commit(before, after, None if is_sparse(X) else X)
 
     def remove(self, indices: Any) -> None:
         """Take rows out of every later search. Others keep their numbers until `compact`.
@@ -421,7 +418,7 @@ class Codes:
                 raise ValueError("both codes must have text ids, or integer ids, or none")
             return self._commit(before, before.joined(theirs))
 
-    def _commit(self, before: Snapshot, after: Snapshot) -> tuple[str, ...]:
+    def _commit(self, before: Snapshot, after: Snapshot, X: Array | None = None) -> tuple[str, ...]:
         """Check rows that are encoded already, and then add them all or none."""
         notes, unlike, drift = self._notes(), None, self._drift
         if not after.coded.is_lossless:
@@ -433,7 +430,7 @@ class Codes:
             warnings.warn(alarm, UserWarning, stacklevel=3)  # It raises if warnings are errors.
         journal = EdgeJournal()
         try:
-            self._snapshot, self._drift = after.linked(journal), drift
+            self._snapshot, self._drift = after.linked(journal, X), drift
         except BaseException:
             self._snapshot = before
             journal.undo()

@@ -40,6 +40,9 @@ class DriftDetector(NamedTuple):
         if self.limits is None:
             return self, None
         relative, absolute = _errors(store, rows)
+        if relative.max() <= self.limits[0][0] and absolute.max() <= self.limits[0][1]:
+            usual = np.zeros(min(_RECENT, len(relative)), bool)
+            return self._replace(recent=np.concatenate([self.recent, usual])[-_RECENT:]), None
         new, far_out = (
             (relative > _RELATIVE * a) & (absolute > b / 2) | (absolute > _ABSOLUTE * b)
             for a, b in self.limits
@@ -64,7 +67,8 @@ def _is_no_chance(unlike: Array) -> bool:
 
 def _errors(store: CodeStore, rows: slice) -> tuple[Array, Array]:
     """Relative and absolute."""
+    relative = errors_of(store.scalars(rows)[:, 0])
     numbers = np.arange(rows.start, rows.stop, rows.step)
-    parts = (store.take(numbers[some]) for some in block_slices(len(numbers), store.codec.n_bytes))
-    relative, absolute = np.hstack([(errors_of(each.scalars), each.errors()) for each in parts])
+    some = block_slices(len(numbers), store.codec.n_bytes)
+    absolute = relative * np.concatenate([store.take(numbers[each]).lengths for each in some])
     return relative, absolute

@@ -80,6 +80,8 @@ class Ids:
 
     def repeated(self) -> Array:
         """The rows whose id a later row has too."""
+        if len(self) < 2:
+            return np.empty(0, np.int64)
         keys = self._keys(0, len(self))
         order = np.argsort(keys, kind="stable")
         rows = order[:-1][np.diff(keys[order]) == 0]
@@ -121,10 +123,12 @@ class Ids:
             self._edges[start : stop + 1].astype(np.int64),
             np.empty((2, stop - start), np.uint64),
         )
+        n_threads = threads.count_for((stop - start) // 64)
         for key, out in enumerate(hashes):
-            _native.hash_spans(key, 0, self._values, edges[:-1], edges[1:], out, threads.count())
-        real, imaginary = hashes >> np.uint64(11)
-        return np.asarray(real + 1j * imaginary)
+            _native.hash_spans(key, 0, self._values, edges[:-1], edges[1:], out, n_threads)
+        return np.asarray(
+            (hashes >> np.uint64(11)).T.astype(np.float64, order="C").view(complex)[:, 0]
+        )
 
 
 def _narrowest(integers: Array) -> Array:

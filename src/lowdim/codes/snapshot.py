@@ -23,6 +23,7 @@ from lowdim.recall.monitor import RecallMonitor, list_depth
 from lowdim.recall.promise import Promise
 from lowdim.search.among_codes import CodeShards, SpecialEngines
 from lowdim.search.engine import SearchOptions
+from lowdim.search.one_query import OneQuerySearch
 from lowdim.search.searcher import Searcher
 
 
@@ -85,11 +86,12 @@ class Snapshot:
             )
         return SearchOptions(recall=recall or 1.0, originals=originals, effort=effort)
 
-    def usual_options(self, k: int) -> SearchOptions:
-        """`options` with no recall and no originals. The last are kept, for single queries."""
-        if (last := vars(self).get("_usual", (0, None)))[0] != k:
-            last = vars(self)["_usual"] = (k, self.options(k, None, None))
-        return last[1]  # type: ignore[no-any-return]
+    def one_query_search(self, k: int) -> OneQuerySearch:
+        """The usual search. The last one is kept."""
+        if (last := vars(self).get("_one_query")) is None or last.k != k:
+            options, dtype = self.options(k, None, None), self.coded.encoder.dtype
+            last = vars(self)["_one_query"] = OneQuerySearch(self.searcher, k, options, dtype)
+        return last
 
     def measured(
         self, truth: GroundTruth, k: int, estimate: Callable[[Array], Estimate]
@@ -126,6 +128,9 @@ class Snapshot:
             encoder.base is None and float_type(X.dtype) == np.float64
         ):
             encoder = encoder._replace(dtype=np.dtype(np.float64))
+        coded = (
+            self.coded if encoder is self.coded.encoder else replace(self.coded, encoder=encoder)
+        )
         monitor = self._with_new_queries(X)
 
         def batches() -> Iterator[EncodedBatch]:
@@ -135,7 +140,7 @@ class Snapshot:
                 monitor = None if monitor is None else monitor.observing(rows, first + block.start)
                 yield from encoder.batches("X", block.start, rows)
 
-        coded = replace(self.coded, encoder=encoder).extended(batches(), X.shape[0])
+        coded = coded.extended(batches(), X.shape[0])
         return self._grown(coded, ids, monitor)
 
     def joined(self, other: "Snapshot") -> "Snapshot":
@@ -156,9 +161,11 @@ class Snapshot:
             return longer
         return longer.with_columns(first, other.columns.compacted(other.coded.live.mask))
 
-    def linked(self, journal: EdgeJournal) -> "Snapshot":
+    def linked(self, journal: EdgeJournal, X: Array | None = None) -> "Snapshot":
         """With the rows that were added or joined in the graph too. It can then be searched."""
-        return replace(self, graph=self.graph.extended(self.coded, journal)) if self.graph else self
+        if self.graph is None:
+            return self
+        return replace(self, graph=self.graph.extended(self.coded, journal, X))
 
     def with_columns(self, first: int, new: Columns) -> "Snapshot":
         """With other columns for the rows from ``first`` on."""
@@ -213,9 +220,10 @@ class Snapshot:
         if ids is not None:
             replaced = self.coded.n_rows + ids.repeated()
             if self.ids:
-                old = self.ids.last_rows(ids)
-                replaced, ids = np.append(np.unique(old[old >= 0]), replaced), self.ids.longer(ids)
-            coded = replace(coded, live=coded.live.without(replaced))
+                if (old := self.ids.last_rows(ids)).max() >= 0:
+                    replaced = np.append(np.unique(old[old >= 0]), replaced)
+                ids = self.ids.longer(ids)
+            coded = replace(coded, live=coded.live.without(replaced)) if replaced.size else coded
         # A failed change must leave no engine behind for rows that were never added.
         return replace(self, coded=coded, ids=ids, monitor=monitor, _engines=dict(self._engines))
 

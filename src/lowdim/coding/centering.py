@@ -63,7 +63,7 @@ class Centering(NamedTuple):
         offsets = np.empty(n) if self.has_axis else None
         out, lengths, zero = np.empty(X.shape, np.float32), np.empty(n), np.empty(n, np.uint8)
         _native.directions(
-            X, factor, self.centre, normalise, out, lengths, offsets, zero, threads.count()
+            X, factor, self.centre, normalise, out, lengths, offsets, zero, threads.count_for(n)
         )
         return CenteredRows(out, lengths, offsets, zero.view(bool))
 

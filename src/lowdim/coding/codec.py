@@ -26,7 +26,6 @@ SCALAR_BYTES = 4  # For the word of scalars; an offset takes as many again.
 # The scan's head holds all but this share of the variance, if it then is at most that share of all.
 TAIL_SHARE, LONGEST_HEAD = 0.04, 0.88
 _HEADER_BYTES = 700  # About what a codec takes in a file beside its centre and its reflections.
-_SUM_ROUNDING = 2.0**-17  # Of the encoder's float32 sums over a unit, in a squared error.
 
 
 class Segment(NamedTuple):
@@ -113,8 +112,8 @@ class Codec:
             self.shared_bytes += cells.n_bytes
         shapes = np.array([(s.size, s.bits) for s in segments], np.int64)
         scales, k = np.array([s.scale for s in segments], np.float32), len(reflections.heads)
-        self._plain, self.rotation = segments[0].bits == PLAIN_BITS, None
-        if self._plain:
+        self.rotation = None
+        if segments[0].bits == PLAIN_BITS:
             # Plain bytes are never saved. If they have principal directions, those are the head.
             self.layout = (shapes, scales, self.levels, -(-(k or d) // UNIT))
             self.rotation = Rotation(d, d, [k, d - k], reflections, seed) if k else None
@@ -172,23 +171,12 @@ class Codec:
         if self.cells is not None:
             rows, cells = self.cells.differences(rows)
         in_range, n = rows.in_range(), len(X)
-        words, sums = np.empty((n, self.n_words), np.uint32), np.empty((n, 3))
-        coordinates = self.rotated(rows.directions)
-        _native.encode(self.layout, coordinates, *self._tables, words, sums, threads.count())
-        kept, along, size = np.sqrt(sums[:, 0]), sums[:, 1], np.sqrt(sums[:, 2])
-        lengths = np.where(in_range & (size > 0), rows.lengths, 0)
-        size[size == 0] = 1
-        word = scalars.scale_field(lengths / size)
-
-        # Errors of the unit direction. The scale's rounding adds at most 2**-13 of the length.
-        coded = np.sqrt(
-            np.maximum(kept**2 - 2 * along / size + 1, 0) + _SUM_ROUNDING * (not self._plain)
+        words, word = np.empty((n, self.n_words), np.uint32), np.empty(n, np.uint32)
+        lengths, zero = np.where(in_range, rows.lengths, 0), rows.zero.view(np.uint8)
+        coordinates, n_threads = self.rotated(rows.directions), threads.count_for(n)
+        _native.encode(
+            self.layout, self._tables, coordinates, lengths, zero, words, word, n_threads
         )
-        dropped = np.zeros(n)
-        if self.n_kept < self.n_features:
-            dropped = np.sqrt(np.maximum(1 - np.maximum(kept - self.rounding, 0) ** 2, 0))
-        errors = (np.hypot(coded + self.rounding, dropped) + 2.0**-13) * (1 + 2.0**-12)
-        word |= scalars.error_fields(errors, dropped) | scalars.ZERO_ROW * rows.zero
         offsets = None if rows.offsets is None else np.where(in_range, rows.offsets, 0).astype("f4")
         return self.completed(words, word, offsets, cells), in_range
 
@@ -196,19 +184,20 @@ class Codec:
         self, words: Array, word: Array, offsets: Array | None, cells: Array | None
     ) -> Encoded:
         """Codes with their lengths, from what is saved of them. A cell's number may be damaged."""
-        squares, no_values = np.empty((len(words), 2)), np.empty((len(words), 0), np.float32)
-        _native.decode(self.layout, words, no_values, squares, threads.count())
-        lengths, tails = (scalars.scales_of(word) * np.sqrt(squares.T)).astype(np.float32)
+        n, word = len(words), np.ascontiguousarray(word)
+        lengths, no_values = np.empty((2, n), np.float32), np.empty((n, 0), np.float32)
+        _native.decode(self.layout, words, word, no_values, lengths, threads.count_for(n))
         if self.cells is not None and cells is not None:
             cells = np.minimum(cells, len(self.cells.steps) - 1)
-        return Encoded(words, word, lengths, tails, offsets, cells)
+        return Encoded(words, word, lengths[0], lengths[1], offsets, cells)
 
     def decode(self, codes: Encoded) -> Array:
         """The rows that codes stand for, as float64 in the centering's unit."""
         assert self.rotation is not None
         n = len(codes.words)
         coordinates = np.empty((n, self.n_kept), np.float32)
-        _native.decode(self.layout, codes.words, coordinates, np.empty((n, 2)), threads.count())
+        word, lengths = np.ascontiguousarray(codes.scalars), np.empty((2, n), np.float32)
+        _native.decode(self.layout, codes.words, word, coordinates, lengths, threads.count_for(n))
         scales = scalars.scales_of(codes.scalars).astype(np.float64)[:, np.newaxis]
         rows = self.rotation.backward(coordinates) * scales
         if self.cells is not None:
@@ -287,10 +276,11 @@ class Codec:
         return np.asarray(each / (each @ self.layout[0][:, 0]), np.float32)
 
     @cached_property
-    def _tables(self) -> tuple[Array, Array]:
+    def _tables(self) -> tuple[bool, float, Array, Array]:
         widths = [segment.bits for segment in self.segments]
         spreads = [1 if bits == PLAIN_BITS else QUANTISERS[bits].spread for bits in widths]
-        return np.array(spreads, np.float32), nearest_levels(self.levels, set(widths))
+        drops, nearest = self.n_kept < self.n_features, nearest_levels(self.levels, set(widths))
+        return drops, self.rounding, np.array(spreads, np.float32), nearest
 
 
 def segment_for(size: int, bits: int, variance: float) -> Segment:

@@ -31,7 +31,9 @@ class RecordFormat:
         self.cell_place = int(starts[-1]) * (codec.cells is not None)
 
         # As Place in native/search_jobs.h.
-        self.places = np.array([(*place, 0, -1) for place in zip(starts, sizes, strict=True)], "i4")[:-1]
+        self.places = np.array(
+            [(*place, 0, -1) for place in zip(starts, sizes, strict=True)], "i4"
+        )[:-1]
         for at in line_words or ():
             if (word := codec.words[at]).rank == word.segment.bits - 1:
                 self.places[at, 2:] = 1, -1 if word.starts_segment else at - word.segment.bits

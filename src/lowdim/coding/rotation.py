@@ -76,7 +76,7 @@ class PackedMatrix:
 
     def times(self, rows: Array, *, add_to: Array | None = None) -> Array:
         out = np.empty((len(rows), self._width), np.float32) if add_to is None else add_to
-        _native.dense(rows, self.strips, add_to is not None, out, threads.count())
+        _native.dense(rows, self.strips, add_to is not None, out, threads.count_for(len(rows)))
         return out
 
 

@@ -3,6 +3,7 @@
 From the top: 1 bit for a row of zeros; 19 for the scale; 7 for a bound on the error, as a share of
 the decoded length; and 5 for the share of that error which lies in dropped coordinates. The scale
 and the error are the leading bits of a float32, so a kernel reads them with a shift.
+native/kernels/trellis.h writes the word.
 """
 
 import numpy as np
@@ -11,19 +12,6 @@ from lowdim._core.arrays.rows import Array
 
 ZERO_ROW = np.uint32(1 << 31)
 _SCALE_BIAS, _ERROR_BIAS = 64 << 23, 113 << 23  # As float32 bits: 2**-63 and 2**-14.
-
-
-def scale_field(scales: Array) -> Array:
-    """Words that hold the nearest scales, and nothing else yet."""
-    bits = scales.astype(np.float32).view(np.int32) - _SCALE_BIAS
-    return np.asarray(np.clip((bits + (1 << 10)) >> 11, 0, 2**19 - 1).astype(np.uint32) << 12)
-
-
-def error_fields(errors: Array, dropped: Array) -> Array:
-    """The other fields, rounded up. ``dropped`` is each error's part in dropped coordinates."""
-    bits = (errors * (1 + 1e-6)).astype(np.float32).view(np.int32) - _ERROR_BIAS
-    words = np.clip((bits + (1 << 20) - 1) >> 20, 0, 127).astype(np.uint32) << 5
-    return np.asarray(words | np.ceil(31 * np.minimum(dropped / errors_of(words), 1)).astype("u4"))
 
 
 def scales_of(words: Array) -> Array:

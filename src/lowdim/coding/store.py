@@ -46,13 +46,11 @@ class CodeStore:
     def empty(cls, record_format: RecordFormat, capacity: int) -> "CodeStore":
         if capacity > MOST_ROWS:
             raise ValueError(f"codes hold at most {MOST_ROWS:,} rows, got {capacity:,}")
-        widths = record_format.line_bytes, record_format.codec.n_bytes - record_format.line_bytes
-        lines, rests = (
-            aligned_zeros(capacity * width + LINE_BYTES, np.uint8)[:-LINE_BYTES].reshape(
-                capacity, width
-            )
-            for width in widths
-        )
+        # One allocation, since NumPy asks for huge pages only for large ones.
+        width, size = record_format.line_bytes, record_format.codec.n_bytes
+        memory = aligned_zeros(capacity * size + LINE_BYTES, np.uint8)
+        lines = memory[: capacity * width].reshape(capacity, width)
+        rests = memory[capacity * width : capacity * size].reshape(capacity, size - width)
         return cls(record_format, lines, rests)
 
     @cached_property
@@ -80,7 +78,7 @@ class CodeStore:
     def take(self, rows: Array) -> Encoded:
         codec, n_words = self.codec, self.codec.n_words
         words = np.empty((len(rows), len(self.format.places)), np.uint32)
-        self.kernel.read(np.ascontiguousarray(rows, np.int64), words, threads.count())
+        self.kernel.read(np.ascontiguousarray(rows, np.int64), words, threads.count_for(len(rows)))
         offsets = words[:, -1].view(np.float32) if codec.centering.has_axis else None
         cells = self._bytes(rows, self.format.cell_place, 1)[:, 0] if codec.cells else None
         return codec.completed(

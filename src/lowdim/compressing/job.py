@@ -214,7 +214,7 @@ class Compressor:
         k = min(self._k, n - 1)
         with progress.stage("Measuring recall"):
             found = state.searcher.nearest(
-                state.coded.decode(own), k + 1, None, state.usual_options(k)
+                state.coded.decode(own), k + 1, None, state.options(k, None, None)
             )
         return recall_estimate(truth.recalls(found.rows, k), exhaustive=len(own) == n)
 

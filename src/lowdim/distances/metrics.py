@@ -59,9 +59,12 @@ def narrowed(values: Array, dtype: DTypeLike) -> Array:
     """Distances in the rows' own type, unless some are beyond its range."""
     if values.dtype == dtype:
         return values
-    exponents = np.frexp(values)[1]  # They are 0 for 0 and for infinity.
     least, most = _EXPONENTS[np.dtype(dtype).itemsize]
-    fits = not np.count_nonzero((exponents < least) | (exponents > most))
+    if values.size <= 64:  # As for one query, whose time counts in microseconds.
+        fits = all(least <= math.frexp(value)[1] <= most for value in values.ravel().tolist())
+    else:
+        exponents = np.frexp(values)[1]  # They are 0 for 0 and for infinity.
+        fits = not np.count_nonzero((exponents < least) | (exponents > most))
     return values.astype(dtype) if fits else values
 
 

@@ -6,7 +6,7 @@ belongs to a ring through all rows, which keeps every row reachable, and has cop
 walk starts from the best *entries*, of which a cell has at most one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.blocks import block_size, block_slices
 from lowdim._core.arrays.growing import appended
-from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.rows import Array, readable
 from lowdim._core.arrays.sampling import random_rows
 from lowdim._core.running import progress, threads
 from lowdim.coding.rows import CodedRows, Encoder
@@ -123,8 +123,11 @@ class Graph:
         query_map, arrays = coded.codec.query_map(True), (self.edges, self.entries, self.by_lines)
         return _native.Index(coded.store.kernel, coded.n_rows, query_map, arrays)
 
-    def extended(self, coded: CodedRows, journal: EdgeJournal) -> "Graph":
-        """With those rows linked in that it does not have yet. The journal can undo that."""
+    def extended(self, coded: CodedRows, journal: EdgeJournal, X: Array | None = None) -> "Graph":
+        """With those rows linked in that it does not have yet. The journal can undo that.
+
+        If they are given as ``X``, they need not be decoded.
+        """
         first, n, linkable = len(self.edges), coded.n_rows, coded.placed
         rows = np.arange(first, n)
         rows = rows[linkable.has(rows)].astype(np.uint32)
@@ -135,7 +138,8 @@ class Graph:
         edges = with_more_rows(self.edges.copy() if is_copied else self.edges, n)
         n_entries = n_cells_for(n) - n_cells_for(first)
         longer = replace(self, edges=edges)
-        return longer._walked_in(coded, rows, n_entries, None if is_copied else journal)
+        vectors = None if X is None else lambda some: readable(X[some - first])
+        return longer._walked_in(coded, rows, n_entries, None if is_copied else journal, vectors)
 
     def compacted(self, before: CodedRows, after: CodedRows) -> "Graph":
         """For the rows ``after``, which are those of ``before`` that were not removed."""
@@ -194,7 +198,12 @@ class Graph:
         return cls(edges, entries, power, Efforts.from_dict(saved), by_lines)
 
     def _walked_in(
-        self, coded: CodedRows, rows: Array, n_entries: int = 0, journal: EdgeJournal | None = None
+        self,
+        coded: CodedRows,
+        rows: Array,
+        n_entries: int = 0,
+        journal: EdgeJournal | None = None,
+        vectors: Callable[[Array], Array] | None = None,
     ) -> "Graph":
         """Link rows by walks, in random order. The first ``n_entries`` become entries."""
         linkable, done, most = coded.placed, 0, block_size(coded.encoder.n_features)
@@ -204,7 +213,9 @@ class Graph:
             while done < len(rows):
                 # New rows may all lie in a new place, so the batches start small.
                 batch = rows[done : done + min(1 + int(_BATCH_SHARE * done), most)]
-                near = _walk(graph.index(coded), coded.decode(batch), _N_WALKED, allowed)[1]
+                near = _walk(
+                    graph.index(coded), (vectors or coded.decode)(batch), _N_WALKED, allowed
+                )[1]
                 if journal:  # A row with no candidate joins the ring after the first entry.
                     journal.record(self.edges, np.append(near[near != NO_EDGE], self.entries[0]))
                 graph._link(coded, batch, near)
@@ -219,7 +230,13 @@ class Graph:
     def _link(self, coded: CodedRows, rows: Array, candidates: Array) -> None:
         most_chosen = self.edges.shape[1] - 1 - _SPARE_PLACES
         linker_for(coded, self.length_power).link(
-            rows, candidates, self.edges, int(self.entries[0]), most_chosen, _SLACK, threads.count()
+            rows,
+            candidates,
+            self.edges,
+            int(self.entries[0]),
+            most_chosen,
+            _SLACK,
+            threads.count_for(len(rows)),
         )
 
 
@@ -228,7 +245,9 @@ def _walk(
 ) -> tuple[Array, Array]:
     """The values and numbers of near rows, of which at most two are copies of each other."""
     values, rows = np.full((len(Q), k), np.inf), np.full((len(Q), k), NO_EDGE, np.int64)
-    index.search(Q, values, rows, threads.count(), allowed, (1.0, k, 256 * k, 2), _native.Scan.NONE)
+    index.search(
+        Q, values, rows, threads.count_for(len(Q)), allowed, (1.0, k, 256 * k, 2), _native.Scan.NONE
+    )
     return values, rows.clip(max=NO_EDGE).astype(np.uint32)
 
 

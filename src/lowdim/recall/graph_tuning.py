@@ -25,6 +25,9 @@ MORE_NEIGHBORS = 4  # The table goes up to this many times the usual number.
 _WALK_LOSS = 0.25  # With no target, the walk may add this share to what the codes miss,
 _LEAST_LOSS = 0.004  # or so much recall.
 _LEAST_MARGIN, _MOST_MARGIN = 2.0**-10, 8.0
+_WHOLE_CODE_COST = (
+    1.8  # To score a row by its whole code takes so many times as long as by its line.
+)
 _N_BISECTIONS = 5
 _TABLE_QUERIES = 800
 _TABLE_GROWTH = 1.4  # Of the visits, from one margin of the table to the next.
@@ -35,15 +38,22 @@ class GraphTuner:
     """Walks a graph for the tuning queries, whose ``truth`` it has."""
 
     def __init__(self, coded: CodedRows, graph: Graph, truth: GroundTruth, k: int) -> None:
-        self._graph, self._truth, self._k = graph, truth, k
+        self._coded, self._graph, self._truth, self._k = coded, graph, truth, k
         self._searcher = CodeShards(coded, graph).searcher()
         self._most_visits = coded.n_rows / VISIT_COST
 
     def graph_for(self, target: RecallTarget | None) -> Graph | None:
         """With the least effort that is likely to meet a target; or None, if none beats a scan."""
         with progress.stage("Trying efforts"):
-            usual = self._least_effort(target.is_likely if target else self._nearly_the_scan())
-            return usual and replace(self._graph, efforts=Efforts(usual, [], [], [], [], []))
+            suffices = target.is_likely if target else self._nearly_the_scan()
+            best, most_visits = None, self._most_visits
+            for by_lines in (True, False):
+                graph = replace(self._graph, by_lines=by_lines)
+                self._searcher = CodeShards(self._coded, graph).searcher()
+                if usual := self._least_effort(suffices, most_visits):
+                    best = replace(graph, efforts=Efforts(usual, [], [], [], [], []))
+                    most_visits = usual.n_visits / _WHOLE_CODE_COST
+        return best
 
     def _nearly_the_scan(self) -> Callable[[Array], bool]:
         queries = self._truth.queries
@@ -52,11 +62,11 @@ class GraphTuner:
         least = 1 - misses - max(_WALK_LOSS * misses, _LEAST_LOSS)
         return lambda recalls: bool(recalls.mean() >= least)
 
-    def _least_effort(self, suffices: Callable[[Array], bool]) -> Effort | None:
+    def _least_effort(self, suffices: Callable[[Array], bool], most_visits: float) -> Effort | None:
         low, high, margin, best, n_bisected = 0.0, math.inf, _LEAST_MARGIN, None, 0
         while n_bisected <= _N_BISECTIONS and margin <= _MOST_MARGIN and high > _LEAST_MARGIN:
             found, visits = self._walk(self._truth, margin, self._k)
-            if visits > self._most_visits:
+            if visits > most_visits:
                 high = margin
             elif suffices(self._truth.hits(found, self._k).mean(axis=1)):
                 high, best = margin, Effort(margin, self._k, visits)

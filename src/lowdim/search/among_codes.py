@@ -59,7 +59,9 @@ class CodeShards:
                 self._held += shards_of(scan, rows[some], scan.zero, live=coded.live)
 
     def searcher(self) -> Searcher:
-        return Searcher(self._all, self._coded.n_rows, self._coded.encoder.metric, self._tie)
+        only = self._held[0] if len(self._held) == 1 and not self._decoded_each_time else None
+        n_rows, metric = self._coded.n_rows, self._coded.encoder.metric
+        return Searcher(self._all, n_rows, metric, self._tie, only_shard=only)
 
     def _all(self) -> Iterable[Shard]:
         return chain(self._held, self._decoded()) if self._decoded_each_time else self._held

@@ -49,7 +49,7 @@ class CodeSearch:
 
     def __init__(self, coded: CodedRows, graph: Graph | None = None) -> None:
         self.index = graph.index(coded) if graph else coded.index()
-        self._codec, self._n_live = coded.codec, coded.live.count
+        self.codec, self._n_live = coded.codec, coded.live.count
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
         count, request = self.request(len(Q), k, allowed, options)
@@ -75,7 +75,7 @@ class CodeSearch:
             request["scan"] = _native.Scan.FULL
         if options.recall < 1:
             low = max(_FEWEST_SIGMAS, NormalDist().inv_cdf(options.recall))
-            request["calibration"] = low, max(low + 2, _HIGH_SIGMAS), self._codec.error_shares
+            request["calibration"] = low, max(low + 2, _HIGH_SIGMAS), self.codec.error_shares
         return k, request
 
     def _budget(self, n_queries: int, k: int, allowed: RowFilter, effort: Effort) -> int:

@@ -74,6 +74,7 @@ class Searcher(NamedTuple):
     metric: str
     tie: float
     prepare: Callable[[Rows], Rows] = lambda Q: Q
+    only_shard: Shard | None = None  # If one is known to answer for all rows.
 
     def search(
         self, Q: Rows, k: int, allowed: Any, pad: Any, dtype: Any, options: SearchOptions

@@ -29,6 +29,11 @@ def count() -> int:
     return min(cpus, _limit.get() or cpus, *shared)
 
 
+def count_for(n_rows: int) -> int:
+    """`count` for light work on so many rows. For a few, asking would take longer than the work."""
+    return count() if n_rows > 8 else 1
+
+
 def _available() -> int:
     cpus, asked = machine.cpu_count(), _variable.read().partition(",")[0].strip()
     return min(cpus, int(asked)) if asked.isdecimal() and int(asked) > 0 else cpus
