@@ -5,12 +5,28 @@
 
 #include "code_jobs.h"
 
+#if defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
 namespace lowdim {
 
 extern const Kernels baseline, avx2, avx512;
 namespace codes {
-extern const CodeKernels baseline, avx2, avx512, avx512vnni;
+extern const CodeKernels baseline, avx2, avx512, avx512vnni, dotprod;
 }
+
+#ifdef __aarch64__
+static bool has_dot_products() {
+#if defined(__linux__)
+  return getauxval(AT_HWCAP) & HWCAP_ASIMDDP;
+#elif defined(__APPLE__)
+  return true;  // Every Mac with an ARM processor has them.
+#else
+  return false;
+#endif
+}
+#endif
 
 const Target* supported_targets() {
   static const auto targets = [] {
@@ -28,6 +44,8 @@ const Target* supported_targets() {
       }
       found[n++] = {"avx2", &avx2, &codes::avx2};
     }
+#elif defined(__aarch64__)
+    if (has_dot_products()) found[n++] = {"dotprod", &baseline, &codes::dotprod};
 #endif
     found[n] = {"baseline", &baseline, &codes::baseline};
     return found;

@@ -1,4 +1,5 @@
-"""A decoder of files of codes in plain NumPy, written from docs/saved-files.md alone."""
+"""A decoder of files of codes in plain NumPy, written from docs/saved-files.md alone; and twins
+of what a search by lines computes."""
 
 import itertools
 import json
@@ -16,6 +17,32 @@ def parse(content):
         values = np.frombuffer(content, entry["dtype"], count, start)
         arrays[entry["name"]], end = values.reshape(entry["shape"]), start + values.nbytes
     return header["fields"], arrays
+
+
+def plain_records(fields, arrays):
+    """The base codes with their words in order, as format version 2 has them."""
+    if "codes" in arrays:
+        return arrays["codes"]
+    words = [
+        (-(-min(32, size - first) // 8), plane, first, bits)
+        for size, bits, _ in fields["segments"]
+        for first in range(0, size, 32)
+        for plane in range(bits)
+    ]
+    records, leading = np.hstack([arrays["lines"], arrays["rests"]]), fields["line_words"]
+    cell, records = np.split(records, [int("cell_steps" in arrays)], axis=1)
+    planes = {}
+    for at in leading + [at for at in range(len(words)) if at not in leading]:
+        planes[at], records = np.split(records, [words[at][0]], axis=1)
+    for at, (_, plane, first, bits) in enumerate(words):
+        if plane == 0 and at in leading:
+            before = np.unpackbits(planes[at - bits], 1, None, "little") if first else 0
+            high = np.unpackbits(planes[at], 1, None, "little")
+            u = np.hstack([np.broadcast_to(before, (len(high), 32)).astype("u1"), high])
+            for i in range(32, u.shape[1]):
+                u[:, i] ^= u[:, i - 1] ^ u[:, i - 3]
+            planes[at] = np.packbits(u[:, 32:], 1, "little")
+    return np.hstack([*(planes[at] for at in range(len(words))), records, cell])
 
 
 def coordinates(codes, segments, levels):
@@ -72,7 +99,7 @@ def decode(content, *, with_bounds=False):
         tables = np.split(arrays["levels"].astype(float), np.cumsum([2 << b for b in widths]))
         levels, seed = dict(zip(widths, tables, strict=False)), fields["seed"]
         base = (fields["segments"], levels, d, seed, arrays["heads"], arrays["tails"])
-        has_cells, codes = "cell_steps" in arrays, arrays["codes"]
+        has_cells, codes = "cell_steps" in arrays, plain_records(fields, arrays)
         X, word, offsets = scaled_rows(codes[:, : -1 if has_cells else None], *base)
         bounds, centre = error_bounds(word, X), arrays["centre"].astype(float)
         if has_cells:
@@ -95,3 +122,43 @@ def decode(content, *, with_bounds=False):
     if fields["metric"] == "cosine":
         X /= np.linalg.norm(X, axis=1, keepdims=True) + ~X.any(axis=1, keepdims=True)
     return (X, bounds) if with_bounds else X
+
+
+def line_values(coded):
+    """Each row's rotated values, the coarse ones of its line, and which coordinates those cover."""
+    codec, store, n = coded.codec, coded.store, coded.n_rows
+    codes, model = store.take(np.arange(n)), store.format.line_model
+    levels = {s.bits: codec.levels[s.bits, : 2 << s.bits].astype(float) for s in codec.segments}
+    y = coordinates(codec.to_records(codes), codec.segments, levels)[0]
+    y *= (codes.lengths / np.linalg.norm(y, axis=1))[:, None]
+    bits, coarse = np.unpackbits(store.lines[:n], 1, 512, "little"), np.zeros((n, codec.n_kept + 8))
+    for at in range(512):
+        coarse[:, model.coordinates[at // 8] + at % 8] += model.weights[at] * (bits[:, at] - 0.5)
+    return y, coarse[:, :-8], model.error_shares[: codec.n_kept] > 0
+
+
+def line_terms(coded):
+    """Each row's bias, and its line's scale, error and uncovered length."""
+    bias, word = coded.store.terms(coded.n_rows).T.copy()
+    scales = (word >> 14 << 13).view("f4")
+    error, uncovered = (
+        (1 + f % 8 / 8) * 2.0 ** (f // 8 - 9.0) for f in (word >> 7 & 127, word & 127)
+    )
+    return bias.view("f4"), scales, scales * error, scales * uncovered
+
+
+def line_estimates(coded, Q):
+    """For each query and row, the squared distance or negated product that a walk goes by."""
+    codec, (_, coarse, covered) = coded.codec, line_values(coded)
+    bias, scales, _, uncovered = line_terms(coded)
+    rows = codec.centering.split(Q)
+    points = rows.directions * rows.lengths[:, None]
+    q = codec.rotated(points.astype("f4"))
+    products = q @ coarse.T * scales + 0.3 * np.outer(
+        np.linalg.norm(q * ~covered, axis=1), uncovered
+    )
+    if codec.cells:
+        products += (points @ codec.cells.values.T)[:, coded.store.take(np.arange(len(bias))).cells]
+    if codec.centering.metric == "inner_product":
+        return -products - (0 if rows.offsets is None else np.outer(rows.offsets, bias))
+    return rows.lengths[:, None] ** 2 + bias - 2 * products

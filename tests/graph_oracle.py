@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 
 def walk(values, edges, entries, k, width):
-    """The rows found, and how many were scored. ``width`` gives the margin beyond a k-th value."""
+    """The rows that it scores. ``width`` gives the margin beyond a k-th value."""
     starts = entries[np.argsort(values[entries], kind="stable")[:16]].tolist()
     seen, waiting = set(starts), sorted((values[row], row) for row in starts)
     best = list(waiting)
@@ -21,7 +21,7 @@ def walk(values, edges, entries, k, width):
             seen.add(end)
             best.append((values[end], end))
             heapq.heappush(waiting, best[-1])
-    return [row for _, row in sorted(best)[:k]], len(seen)
+    return np.array(sorted(seen))
 
 
 def prune(X, row, candidates, most, slack):

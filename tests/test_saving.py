@@ -73,7 +73,7 @@ def test_the_layout_is_as_documented(tmp_path):
     content = (tmp_path / "f").read_bytes()
     magic, version, size = struct.unpack("<8sII", content[:16])
     sums = [hashlib.sha256(content[a:b]).digest() for a, b in ((0, 128), (128, -64))]
-    assert (magic, version, content[-64:]) == (b"\x89LOWDIM\n", 2, b"".join(sums))
+    assert (magic, version, content[-64:]) == (b"\x89LOWDIM\n", 3, b"".join(sums))
     listed = [{"name": "x", "dtype": "<i8", "shape": [2, 3]}]
     assert json.loads(content[16 : 16 + size]) == {
         "kind": "kind",
@@ -107,13 +107,14 @@ def test_file_objects_and_maps_answer_as_paths_do(tmp_path, path):
         lowdim.load(text)
 
 
+@pytest.mark.parametrize("folder", ["v2", "v3"])
 @pytest.mark.parametrize("name", ["codes-graph", "codes-changed", "codes-cells"])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_damage_to_a_mapped_file_is_no_crash_and_is_not_passed_on(
-    isa, tmp_path, rng, monkeypatch, name
+    isa, tmp_path, rng, monkeypatch, name, folder
 ):
     monkeypatch.setattr(container, "_CHECKED_AT_ONCE", 0)
-    content = np.fromfile(SAVED / "v2" / f"{name}.lowdim", np.uint8)
+    content = np.fromfile(SAVED / folder / f"{name}.lowdim", np.uint8)
     _, sections = container._parse(content, 16 + int(content[12:16].view("<u4")[0]), arrays := {})
     n_opened = 0
     for key, section, trial in [

@@ -36,4 +36,4 @@ cp -r src/lowdim "$work/site/"
 cp "$work"/cmake/_native*.so "$work/site/lowdim/_native.so"
 
 PYTHONHOME=$root/usr PYTHONPATH=$work/site bash tools/kernel_tests.sh \
-  qemu-aarch64 -cpu cortex-a72 -L "$root" "$root/usr/bin/python3"
+  qemu-aarch64 -cpu neoverse-n1 -L "$root" "$root/usr/bin/python3"

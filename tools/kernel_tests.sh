@@ -5,4 +5,4 @@ set -euo pipefail
 cd "$(dirname "$0")/../tests"
 "$@" -m pytest -q -p no:cacheprovider -m "not subprocess" native/test_kernels.py test_saving.py
 "$@" -m pytest -q -p no:cacheprovider -m "kernel and not subprocess" --ignore native/test_kernels.py \
-  native auditing codes neighbors search streams
+  native auditing codes coding graph neighbors search streams

@@ -1,8 +1,12 @@
 // Sums of products of unsigned and signed bytes, four to a 32-bit lane.
 //
-// Without VNNI, each lane keeps two 16-bit sums, which takes a third fewer instructions than
-// widening every product. The sums may wrap on the way: queries are scaled so that the final ones
-// fit, and so that no pair of products saturates. Every target thus gives the same integers.
+// A lane's sum starts at first_sums(zero, low, high), so that the level `zero` counts as 0. `low`
+// is the sum of the query's first two bytes over all steps, and `high` that of its others.
+//
+// Without an instruction for this, each lane keeps two 16-bit sums, which takes a third fewer
+// instructions than widening every product. The sums may wrap on the way: queries are scaled so
+// that the final ones fit, and so that no pair of products saturates. Every target thus gives the
+// same integers.
 #pragma once
 
 #include "trellis.h"
@@ -12,7 +16,9 @@ namespace {
 
 #ifdef __AVX512VNNI__
 
-LOWDIM_INLINE std::int32_t first_sums(std::int32_t low, std::int32_t high) { return low + high; }
+LOWDIM_INLINE std::int32_t first_sums(std::int32_t zero, std::int32_t low, std::int32_t high) {
+  return -zero * (low + high);
+}
 LOWDIM_INLINE U32 add_products(U32 sums, U32 levels, U32 query) {
   // With the intrinsic, GCC copies and spills the sums.
   asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(levels), "vm"(query));
@@ -21,11 +27,22 @@ LOWDIM_INLINE U32 add_products(U32 sums, U32 levels, U32 query) {
 LOWDIM_INLINE I32 total_of(U32 sums) { return I32(sums); }
 LOWDIM_INLINE U32 add_sums(U32 a, U32 b) { return a + b; }
 
+#elif defined(__ARM_FEATURE_DOTPROD)
+
+// The instruction takes two signed bytes. So the levels go in less 128, and the sum starts higher.
+LOWDIM_INLINE std::int32_t first_sums(std::int32_t zero, std::int32_t low, std::int32_t high) {
+  return (128 - zero) * (low + high);
+}
+LOWDIM_INLINE U32 add_products(U32 sums, U32 levels, U32 query) {
+  return U32(vdotq_s32(int32x4_t(sums), int8x16_t(levels ^ 0x80808080), int8x16_t(query)));
+}
+LOWDIM_INLINE I32 total_of(U32 sums) { return I32(sums); }
+LOWDIM_INLINE U32 add_sums(U32 a, U32 b) { return a + b; }
+
 #else
 
-// A lane whose sums start at these values: `low` for its first two bytes, `high` for the others.
-LOWDIM_INLINE std::int32_t first_sums(std::int32_t low, std::int32_t high) {
-  return std::int32_t((std::uint32_t(low) & 0xffff) | std::uint32_t(high) << 16);
+LOWDIM_INLINE std::int32_t first_sums(std::int32_t zero, std::int32_t low, std::int32_t high) {
+  return std::int32_t((std::uint32_t(-zero * low) & 0xffff) | std::uint32_t(-zero * high) << 16);
 }
 
 LOWDIM_INLINE U32 add_products(U32 sums, U32 levels, U32 query) {
@@ -63,6 +80,9 @@ LOWDIM_INLINE U32 add_pair_products(U32 sums, U32 a, U32 b) {
   return sums + U32(_mm512_madd_epi16(__m512i(a), __m512i(b)));
 #elif defined(__AVX2__)
   return sums + U32(_mm256_madd_epi16(__m256i(a), __m256i(b)));
+#elif defined(__aarch64__)
+  const int32x4_t low = vmull_s16(vget_low_s16(int16x8_t(a)), vget_low_s16(int16x8_t(b)));
+  return sums + U32(vpaddq_s32(low, vmull_high_s16(int16x8_t(a), int16x8_t(b))));
 #else
   return sums + U32((I32(a << 16) >> 16) * (I32(b << 16) >> 16)) +
          U32((I32(a) >> 16) * (I32(b) >> 16));

@@ -49,7 +49,7 @@ LOWDIM_INLINE float plan_run(const Segment& segment, const Run& run, const float
   std::int32_t sums[2] = {};
   float error = 0;
   for (int c = 0; c < kUnit; ++c) sums[c / 16] += totals[c], error += errors[c];
-  plan = {first_sums(-zero * sums[0], -zero * sums[1]), segment.scale * beta / factor};
+  plan = {first_sums(zero, sums[0], sums[1]), segment.scale * beta / factor};
   dot += (float(zero) - 0.5f * float(segment.top)) * float(sums[0] + sums[1]) * plan.step;
   return error / factor / factor;
 }

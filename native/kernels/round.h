@@ -97,7 +97,7 @@ LOWDIM_INLINE void write_bytes(const std::int32_t* __restrict whole, Index depth
       bytes[c] = std::uint8_t(value + (panel > 1 ? kByteZero : 0));
       low += std::int32_t(c) & 2 ? 0 : value, all += value;
     }
-    if (panel == 1) *out++ = std::uint32_t(first_sums(-kByteZero * low, -kByteZero * (all - low)));
+    if (panel == 1) *out++ = std::uint32_t(first_sums(kByteZero, low, all - low));
     for (Index word = 0; word < count; ++word, out += panel) {
       __builtin_memcpy(out, bytes + 4 * word, 4);
     }

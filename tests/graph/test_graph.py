@@ -5,6 +5,7 @@ import functools
 import io
 import pickle
 
+import code_oracle
 import graph_oracle
 import numpy as np
 import oracles
@@ -13,12 +14,21 @@ from hard_rows import KINDS, assert_brute_force, hard
 from scipy.spatial.distance import cdist
 
 import lowdim
+from lowdim import _native
+from lowdim._core.arrays.sources import ArraySource
 from lowdim._core.storage import container
 from lowdim.codes.collection import snapshot_of
+from lowdim.coding.fitting import CodecOptions
+from lowdim.coding.rows import encoded
+from lowdim.compressing.sizing import CodeSizes
 from lowdim.graph import linking as graphs
+from lowdim.graph.candidates import linker_for
+from lowdim.graph.edges import NO_EDGE, as_bytes, as_numbers
 from lowdim.graph.efforts import Effort
 from lowdim.neighbors import by_graph
-from lowdim.search import scan, walk
+from lowdim.recall.graph_tuning import GraphTuner
+from lowdim.recall.ground_truth import Queries, ground_truth
+from lowdim.search import code_search
 from lowdim.search.engine import SearchOptions
 
 METRICS = ["euclidean", "cosine", "inner_product"]
@@ -54,12 +64,33 @@ def copy_of(codes):
 @pytest.fixture
 def no_scan(monkeypatch):
     """Call it, and any search that is not a walk fails."""
-    return lambda: monkeypatch.delattr(scan.CodeScan, "nearest")
+    request = code_search.CodeSearch.request
+
+    def walk_alone(*arguments):
+        count, asked = request(*arguments)
+        assert "effort" in asked
+        return count, asked | {"scan": _native.Scan.NONE}
+
+    return lambda: monkeypatch.setattr(code_search.CodeSearch, "request", walk_alone)
+
+
+@pytest.fixture
+def walks(monkeypatch):
+    """The rows that each walk of some queries has scored."""
+    visits, searched = [], code_search.searched
+
+    def counted(index, Q, k, request, options):
+        found = searched(index, Q, k, request, options)
+        visits.extend([found.n_read] * ("effort" in request))
+        return found
+
+    monkeypatch.setattr(code_search, "searched", counted)
+    return visits
 
 
 def assert_all_reachable(codes):
     now = snapshot_of(codes)
-    reached = graph_oracle.reachable(now.graph.edges, now.graph.entries)
+    reached = graph_oracle.reachable(as_numbers(now.graph.edges), now.graph.entries)
     assert np.isin(now.coded.live.numbers(), reached).all()
 
 
@@ -101,10 +132,10 @@ def test_rows_that_walk_through_their_own_edges_would_overstate_the_recall():
 def test_entries_are_thinned_only_where_walks_reach_the_others(monkeypatch):
     now = snapshot_of(built()[2].codes)
     monkeypatch.setattr(graphs, "_FEWEST_ENTRIES", 4)
-    fewer = now.graph._with_fewer_entries(now.coded).entries
-    assert set(fewer) < set(now.graph.entries)
-    edges = now.graph.edges
-    cut_off = np.where(np.isin(edges, now.graph.entries), graphs.NO_EDGE, edges).astype(edges.dtype)
+    fewer = graphs.Graph.of(now.coded, np.empty(0, int)).entries
+    assert 4 <= len(fewer) <= len(now.graph.entries) / 2
+    ends = as_numbers(now.graph.edges)
+    cut_off = as_bytes(np.where(np.isin(ends, now.graph.entries), NO_EDGE, ends), 2)
     kept = dataclasses.replace(now.graph, edges=cut_off)._with_fewer_entries(now.coded).entries
     assert np.array_equal(kept, now.graph.entries)
 
@@ -120,27 +151,30 @@ def test_where_a_graph_cannot_help_it_says_so_and_scans():
 @pytest.mark.parametrize(
     ("kind", "metric"), [("plain", m) for m in METRICS] + [("far clusters", "euclidean")]
 )
-def test_the_walk_agrees_with_its_twin(isa, kind, metric):
+@pytest.mark.parametrize("by_lines", [True, False])
+def test_the_walk_agrees_with_its_twin(isa, kind, metric, by_lines):
     Q, _, result = built(kind, metric)
     now, Q = snapshot_of(result.codes), Q[:60]
+    now = dataclasses.replace(now, graph=dataclasses.replace(now.graph, by_lines=by_lines))
     codec, margin = now.coded.codec, 0.15
     Y, scaled = codec.decode(now.coded.store.take(np.arange(N))), codec.centering.scaled(Q)
     table = -scaled @ Y.T if metric == "inner_product" else cdist(scaled, Y, "sqeuclidean")
-    lengths = codec.centering.split(Q).lengths
-    twins = [
-        graph_oracle.walk(
+    guide = code_oracle.line_estimates(now.coded, Q) if by_lines else table
+    found = now.searcher.nearest(Q, 10, None, SearchOptions(effort=Effort(margin, 10, 0)))
+    twins, n_scored = [], 0
+    for values, true, length in zip(guide, table, codec.centering.split(Q).lengths, strict=True):
+        seen = graph_oracle.walk(
             values,
-            now.graph.edges,
+            as_numbers(now.graph.edges),
             now.graph.entries,
             10,
             lambda kth, length=length: margin * (length if metric == "inner_product" else kth),
         )
-        for values, length in zip(table, lengths, strict=True)
-    ]
-    found = now.searcher.nearest(Q, 10, None, SearchOptions(effort=Effort(margin, 10, 0)))
+        twins.append(seen[np.argsort(true[seen])[:10]])
+        n_scored += len(seen)
     # The kernel rounds the query, and follows some edges ahead of their turn.
-    assert oracles.recall(found.rows, np.array([rows for rows, _ in twins])) > 0.985
-    assert 0.98 < found.n_read / sum(count for _, count in twins) < 1.5
+    assert oracles.recall(found.rows, np.array(twins)) > 0.98
+    assert 0.98 < found.n_read / n_scored < 1.6
     values = np.ldexp(found.values, -codec.centering.exponent * (1 + (metric == "inner_product")))
     values = values if metric == "inner_product" else values**2
     np.testing.assert_allclose(values, np.take_along_axis(table, found.rows, 1), 1e-4, 1e-4)
@@ -150,8 +184,7 @@ def test_the_walk_agrees_with_its_twin(isa, kind, metric):
 def test_the_build_agrees_with_its_twins(isa, rng, kind):
     now = snapshot_of(built(kind)[2].codes)
     Y = now.coded.codec.decode(now.coded.store.take(np.arange(N)))
-    edges = np.full_like(now.graph.edges, graphs.NO_EDGE)
-    kernel = graphs.Graph(edges, now.graph.entries, 1).kernel(now.coded)
+    edges, kernel = np.empty_like(now.graph.edges), linker_for(now.coded, 1)
     visitors, members = np.split(rng.permutation(N)[:700].astype("u4"), [150])
     tasks = np.array([[0, 128, 0, 550], [128, 150, 7, 10]])
     nearest, squares = np.empty((150, 5), "u4"), np.empty(150, "f4")
@@ -159,16 +192,17 @@ def test_the_build_agrees_with_its_twins(isa, rng, kind):
     table = cdist(Y[visitors[:128]], Y[members], "sqeuclidean")
     assert oracles.recall(nearest[:128], members[np.argsort(table)[:, :5]]) > 0.98
     np.testing.assert_allclose(squares[:128], table.min(axis=1), 0.02)
-    assert (np.sort(nearest[128:]) == [*sorted(members[7:10]), *[graphs.NO_EDGE] * 2]).all()
+    assert (np.sort(nearest[128:]) == [*sorted(members[7:10]), *[NO_EDGE] * 2]).all()
 
     rows, n_same = visitors[:40], 0
     for row in rows:
         candidates = np.argsort(cdist(Y[[row]], Y)[0])[:60].astype("u4")
-        edges[:] = graphs.NO_EDGE
-        kernel.link(np.array([row]), candidates[None], edges, 12, 1.1, 1)
-        ends = edges[row, :-1][edges[row, :-1] < N]
+        edges[:] = 255
+        kernel.link(np.array([row]), candidates[None], edges, 0, 12, 1.1, 1)
+        ends = as_numbers(edges[row, :-1])
+        ends = ends[ends < N]
         n_same += set(ends) == set(graph_oracle.prune(Y, row, candidates, 12, 1.1))
-        assert (edges[ends, 0] == row).all()
+        assert (as_numbers(edges[ends, 0]) == row).all()
     assert n_same >= 33  # The rest have near ties, which 16 bits decide the other way.
 
 
@@ -183,16 +217,10 @@ def test_the_graph_is_the_same_on_any_threads(monkeypatch):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_a_search_can_ask_for_other_recalls(metric, monkeypatch):
+def test_a_search_can_ask_for_other_recalls(metric, walks):
     Q, X, result = built("plain", metric)
-    search, visits, run = result.codes.search, [], walk.GraphWalk._run
-
-    def counted(*arguments):
-        found = run(*arguments)
-        visits.append(found[0].n_read)
-        return found
-
-    monkeypatch.setattr(walk.GraphWalk, "_run", counted)
+    search, visits = result.codes.search, walks
+    visits.clear()
     for k, recall, originals in [
         (10, 0.6, None),
         (10, 0.9, None),
@@ -210,17 +238,20 @@ def test_a_search_can_ask_for_other_recalls(metric, monkeypatch):
         search(Q, 10, recall=0.999)
 
 
-@pytest.mark.parametrize("share", [0.7, 0.3, 0.05, 0.002])
+@pytest.mark.parametrize("share", [0.9, 0.7, 0.55, 0.002])
 @pytest.mark.parametrize("far", [False, True])
-def test_filters_keep_the_recall(rng, share, far):
+def test_filters_keep_the_recall(rng, share, far, walks):
+    """Only the narrowest filter is scanned."""
     Q, X, result = built()
     keys = X[:, 0] if far else rng.random(N)
     allowed, Q = keys > np.quantile(keys, 1 - share), Q[np.argsort(Q[:, 0])[:150]]
+    walks.clear()
     true = oracles.nearest(X, Q, 10, allowed=allowed)[1]
     together = result.codes.search(Q, 10, allowed=allowed)[1]
     alone = result.codes.search(Q, 10, allowed=[allowed] * len(Q))[1]
     for found in (together, alone):
         assert allowed[found].all() and oracles.recall(found, true) > 0.88
+    assert len(walks) == (0 if share < 0.01 else 1 + len(Q))
 
 
 def test_copies_come_in_the_order_of_the_rows_and_do_not_trap_a_walk(no_scan):
@@ -308,7 +339,8 @@ def test_damaged_edges_neither_crash_nor_hang(isa, rng, damage):
     result.codes.save(saved)
     codes = lowdim.load(io.BytesIO(saved.getvalue()))
     edges = snapshot_of(codes).graph.edges
-    edges[:] = {"random": rng.integers(0, 2 * N, edges.shape), "one row": 7, "none left": N}[damage]
+    ends = {"random": rng.integers(0, 2 * N, edges.shape[:2]), "one row": 7, "none left": N}[damage]
+    edges[:] = as_bytes(np.array(ends, ndmin=1), 2)
     for change in (lambda: codes.add(X[:40], ids=range(40)), codes.compact):
         change()
         found = codes.search(Q[:20], 50)[1]
@@ -319,28 +351,32 @@ def test_a_walk_that_finds_the_one_neighbor_but_not_ten_is_completed():
     Q, _, result = built()
     codes = pickle.loads(pickle.dumps(result.codes))
     graph = snapshot_of(codes).graph
-    graph.edges[:], graph.entries[:] = 7, 7
+    graph.edges[:], graph.entries[:] = (7, 0), 7
     np.testing.assert_array_equal(codes.search(Q[:5], 1)[1], codes.search(Q[:5], 1, recall=1)[1])
 
 
-def test_damaged_lengths_in_a_mapped_file_give_an_error_and_no_rows(tmp_path):
+def test_damaged_terms_in_a_mapped_file_give_no_wrong_rows(tmp_path):
     Q, _, result = built()
     result.codes.save(tmp_path / "c")
     saved = container.read(tmp_path / "c")
-    saved.arrays["lengths"][:] = np.nan
+    saved.arrays["terms"].view("f4")[:, 0] = np.nan
     container.write(tmp_path / "c", saved)
-    with pytest.raises(ValueError, match="damaged"):
-        lowdim.load(tmp_path / "c", mmap=True).search(Q[:5], 10, recall=1)
+    found = lowdim.load(tmp_path / "c", mmap=True).search(Q[0], 10)
+    np.testing.assert_array_equal(found, result.codes.search(Q[0], 10, recall=1))
 
 
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_hard_rows_are_searched_as_well_as_by_a_scan(rng, kind, metric):
+def test_hard_rows_are_searched_as_well_as_by_a_scan(rng, kind, metric, monkeypatch, walks):
+    # Among masses of ties a scan is faster. The graph is kept here even so.
+    least_effort, wide = GraphTuner._least_effort, Effort(0.5, 10, 1)
+    monkeypatch.setattr(GraphTuner, "_least_effort", lambda *given: least_effort(*given) or wide)
     Q, X = np.split(hard(kind, rng, 3000, 16), [100])
     codes = lowdim.compress(X, n_bytes=16, metric=metric, graph=True).codes
+    walks.clear()
     scanned = oracles.recall_with_ties(functools.partial(codes.search, recall=1), X, Q, 10, metric)
     walked = oracles.recall_with_ties(codes.search, X, Q, 10, metric)
-    assert walked > scanned - 0.03 - (1 - scanned) / 4
+    assert walks and walked > scanned - 0.03 - (1 - scanned) / 4
 
 
 def test_the_command_builds_a_graph_and_neighbors_walks_it(run, no_scan):
@@ -348,7 +384,7 @@ def test_the_command_builds_a_graph_and_neighbors_walks_it(run, no_scan):
     np.save("x.npy", X)
     np.save("q.npy", Q)
     assert run("compress x.npy c.lowdim --recall 0.9 --graph").code == 0
-    assert "a graph makes searches fast, and takes 112 more bytes a row" in str(result)
+    assert "a graph makes searches fast, and takes 56 more bytes a row" in str(result)
     assert run("info c.lowdim --json").json()["graph"]
     no_scan()
     assert run("neighbors c.lowdim n.csv --queries q.npy").code == 0
@@ -370,11 +406,9 @@ def test_the_recall_that_was_promised_takes_no_more_than_the_usual_effort():
         snapshot.options(10, result.recall.low + 0.001, None)
 
 
-def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch):
+def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch, walks):
     X = rows_of_kind("plain")[1]
     np.save("x.npy", X)
-    walks, run_walk = [], walk.GraphWalk._run
-    monkeypatch.setattr(walk.GraphWalk, "_run", lambda *a: walks.append(1) or run_walk(*a))
     assert run("neighbors x.npy n.csv --recall 0.9").code == 0 and not walks
     monkeypatch.setattr(by_graph, "repays", lambda *sizes: True)
     assert run("neighbors x.npy n.csv --force").code == 0 and not walks
@@ -390,3 +424,45 @@ def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch):
     walks.clear()
     graph = lowdim.sklearn.NeighborsTransformer(n_neighbors=10, recall=0.9).fit_transform(X)
     assert walks and oracles.recall(graph.indices.reshape(N, 11)[:500], true) > 0.9
+
+
+@pytest.mark.parametrize("by_lines", [True, False])
+def test_a_mapped_file_has_what_its_walks_need(tmp_path, by_lines, no_scan):
+    Q, _, result = built("far clusters")
+    now = snapshot_of(result.codes)
+    codes = lowdim.Codes(
+        dataclasses.replace(now, graph=dataclasses.replace(now.graph, by_lines=by_lines))
+    )
+    codes.save(tmp_path / "c")
+    mapped = lowdim.load(tmp_path / "c", mmap=True)
+    kernel = snapshot_of(mapped).coded.store.kernel
+    assert (kernel.n_with_terms, kernel.n_with_lengths) == (N * by_lines, N * (not by_lines))
+    no_scan()
+    np.testing.assert_array_equal(mapped.search(Q, 10), codes.search(Q, 10))
+
+
+def test_where_lines_are_too_coarse_a_graph_goes_by_whole_codes(rng):
+    centres = rng.normal(size=(4, 900))[rng.integers(4, size=4100)]
+    X = (centres + rng.normal(size=(4100, 6)) @ rng.normal(size=(6, 900)) / 100).astype("f4")
+    sizes = CodeSizes(X, len(X), "euclidean", 0, 700)
+    coded = encoded(X[100:], sizes.encoder(700, CodecOptions(principal=False)))
+    truth = ground_truth(ArraySource(X[100:]), "euclidean", Queries(X[:100], None), 11)
+    graph = GraphTuner(coded, graphs.Graph.of(coded, np.empty(0, int)), truth, 10).graph_for(None)
+    assert not graph.by_lines and snapshot_of(built()[2].codes).graph.by_lines
+
+
+def test_edges_get_wider_when_the_rows_outgrow_them(rng):
+    Q, X = np.split(rng.normal(size=(65_640, 4)).astype("f4"), [100])
+    codes = lowdim.compress(X[:65_535], n_bytes=8, graph=True).codes
+    before = snapshot_of(codes).graph.edges
+    codes.add(X[65_535])
+    after = snapshot_of(codes).graph.edges
+    assert (before.shape[2], after.shape[2]) == (2, 3)
+    assert (as_numbers(before) != as_numbers(after[:-1])).any(axis=1).sum() < 25
+    codes.add(X[65_536:])
+    assert (codes.search(X[65_535:], 1)[1][:, 0] == np.arange(65_535, len(X))).all()
+    assert_all_reachable(codes)
+    codes.remove(np.arange(9))
+    codes.compact()
+    assert snapshot_of(codes).graph.edges.shape[2] == 2
+    assert oracles.recall(codes.search(Q, 5)[1], codes.search(Q, 5, recall=1)[1]) > 0.97

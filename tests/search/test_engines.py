@@ -11,7 +11,7 @@ from scipy import sparse
 
 import lowdim
 from lowdim.distances.principal import sampled_axes
-from lowdim.search import brute_force, choosing, scan, tree
+from lowdim.search import brute_force, byte_scan, choosing, code_search, tree
 from lowdim.search.engine import Nearest
 
 METRICS = ["euclidean", "cosine", "inner_product"]
@@ -120,8 +120,8 @@ def test_brute_force_in_pieces(isa, rng, monkeypatch):
         ("brute force", brute_force.BruteForce),
         ("postings", choosing.InvertedIndex),
         ("tree", tree.PrincipalTree),
-        ("bytes", scan.ByteScan),
-        ("codes", scan.CodeScan),
+        ("bytes", byte_scan.ByteScan),
+        ("codes", code_search.CodeSearch),
     ],
 )
 def test_breaking_an_engine_fails_the_suite(rng, monkeypatch, engine, kind):
