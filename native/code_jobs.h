@@ -186,6 +186,7 @@ struct Prepare;
 struct Search;
 struct LineScan;
 struct FullScan;
+struct RankAll;
 struct Walk;
 struct Link;
 struct Visit;
@@ -201,6 +202,7 @@ struct CodeKernels {
   Kernel<Prepare> prepare;
   Kernel<LineScan> scan_lines;
   Kernel<FullScan> plan_queries, scan_codes, settle;
+  Kernel<RankAll> rank_all;
   Kernel<Search> rank_by_originals;
   Kernel<Walk> walk;
   Kernel<Visit> visit_cells;

@@ -8,6 +8,7 @@
 #include "kernels/postings.h"
 #include "kernels/prepare.h"
 #include "kernels/queries.h"
+#include "kernels/rank_all.h"
 #include "kernels/scan.h"
 #include "kernels/screen.h"
 #include "kernels/signs.h"
@@ -28,6 +29,7 @@ const CodeKernels LOWDIM_TARGET = {directions<float>,
                                    plan_queries,
                                    scan_codes,
                                    settle,
+                                   rank_all,
                                    rank_by_originals,
                                    walk,
                                    visit_cells,

@@ -60,9 +60,11 @@ struct Walk {
   Runs runs;
   float margin;  // A share of the k-th squared distance; or for a product, of the query's length.
   Index most_kept;
-  Index most_visits;    // A walk that would score more rows gives up.
-  Index most_tied;      // Of a line of copies, the rows that are kept.
-  const Index* hidden;  // Null; or for each query, a row that its walk must not touch, or -1.
+  Index most_visits;  // A walk that would score more rows gives up.
+  Index most_tied;    // Of a line of copies, the rows that are kept.
+  // A walk gives up if it has passed more rows that are nearer than its last neighbour. The allowed
+  // rows then lie far from the query, where the graph does not lead from one good row to the next.
+  Index most_nearer;
   std::uint64_t*
       visited;  // A bit for each row and one more, for each thread. Walks leave it clear.
   Index visited_words;
@@ -84,7 +86,8 @@ struct WalkMemory : Scratch {
 
   LOWDIM_SHARED WalkMemory(const Walk& job, void* memory) : Scratch{static_cast<char*>(memory)} {
     const Codes& codes = job.search.codes;
-    const Index most_rows = job.most_visits + kMostEdges + kStarts + 3 * kScored;
+    const Index most_rows =
+        job.most_visits + job.search.hidden.cols + kMostEdges + kStarts + 3 * kScored;
     take(line_plan, 1), take(block, gathered_words(codes)), take(quads, codes.layout.n_units * 8);
     take(run_plans, job.runs.count), take(row, row_bytes(codes, job.search.queries.exact.cols));
     take(nearest, job.search.k), take(finalists, job.most_kept), take(kept, job.most_kept);

@@ -22,8 +22,8 @@ using Rotation = std::optional<std::variant<Array1<const float>, nb::callable>>;
 using QueryMap = std::tuple<int, Array1<const double>, Rotation, double>;
 // The edges, the entries, and whether walks go by the lines.
 using GraphArrays = std::tuple<EdgeArray<const std::uint8_t>, Rows, bool>;
-// As in Walk: the margin, `most_kept`, `most_visits` and `most_tied`.
-using Effort = std::tuple<double, Index, Index, Index>;
+// As in Walk: the margin, `most_kept`, `most_visits`, `most_tied` and `most_nearer`.
+using Effort = std::tuple<double, Index, Index, Index, Index>;
 // Standard deviations below and above, and each segment's share of the error.
 using Calibration = std::tuple<double, double, Array1<const float>>;
 // A bit for each row, and how many are set.
@@ -37,7 +37,6 @@ struct Batch : Scratch {
   Queries queries;
   Matrix<float> unrotated;
   double* limits;
-  Index *hidden, *places;  // A query's place is its number among all that were given.
   std::uint8_t* gave_up;
   Matrix<Neighbor> best;
 
@@ -49,7 +48,7 @@ struct Batch : Scratch {
     take(queries.exact.data, n * d), take(queries.directions.data, n * queries.directions.stride);
     take(unrotated.data, n * d), take(best.data, n * k);
     take(queries.lengths, n), take(queries.offsets, n), take(queries.exponents, n);
-    take(limits, n), take(hidden, n), take(places, n), take(gave_up, n);
+    take(limits, n), take(queries.places, n), take(gave_up, n);
   }
 
   Index count() const { return queries.exact.rows; }
@@ -65,7 +64,7 @@ struct Batch : Scratch {
       move(queries.exact.data, queries.exact.stride),
           move(queries.directions.data, queries.directions.stride);
       move(queries.lengths, 1), move(queries.offsets, 1), move(queries.exponents, 1);
-      move(limits, 1), move(hidden, 1), move(places, 1), ++n;
+      move(limits, 1), move(queries.places, 1), ++n;
     }
     queries.exact.rows = queries.directions.rows = n;
   }
@@ -94,12 +93,12 @@ class SearchIndex {
   // not finite, or under cosine is all zeros.
   //
   // After a walk or a scan of lines, `originals` rank the rows that were found. In a full scan they
-  // also decide which are found. See Walk for `hidden`, and Search for `limits`.
+  // also decide which are found. See Search for `hidden` and `limits`.
   std::optional<std::tuple<Index, Index>> search(
       AnyArray given, Array2<double> values, Array2<Index> rows, int threads,
       std::optional<Allowed> allowed, std::optional<Effort> effort, Scan scan,
       std::optional<AnyArray> originals, std::optional<Calibration> calibration,
-      std::optional<Array1<const double>> limits, std::optional<Array1<const Index>> hidden,
+      std::optional<Array1<const double>> limits, std::optional<Array2<const Index>> hidden,
       double tie) {
     const AnyRows queries = rows_of(given);
     const Matrix<double> all_values = view(values);
@@ -109,7 +108,9 @@ class SearchIndex {
                 all_values.cols == k && k > 0 && threads > 0,
             "shapes do not fit");
     const double* all_limits = data_or_null(limits, n);
-    const Index* all_hidden = data_or_null(hidden, n);
+    const Matrix<const Index> all_hidden =
+        hidden ? view(*hidden) : Matrix<const Index>{nullptr, n, 0, 0};
+    require(all_hidden.rows == n, "shapes do not fit");
     const Index n_allowed = allowed ? std::get<1>(*allowed) : codes_.n_rows;
     Index n_read = 0, mismatch = -1;
     const Originals exact = originals_of(originals, &mismatch);
@@ -126,14 +127,13 @@ class SearchIndex {
         const bool has_limit = all_limits && (scan == Scan::kFull || !originals);
         batch.limits[q] =
             has_limit ? in_own_unit(all_limits[first + q], batch.queries.exponents[q]) : HUGE_VAL;
-        batch.hidden[q] = all_hidden ? all_hidden[first + q] : -1;
       }
       auto job = [&](const Codes& codes) {
         const std::uint64_t* bits = allowed ? data_or_null<const std::uint64_t>(
                                                   std::get<0>(*allowed), (codes.n_rows + 63) / 64)
                                             : nullptr;
-        return Search{codes, batch.queries, std::get<3>(map_), bits,          {},     k,
-                      tie,   batch.limits,  batch.best,        batch.gave_up, &n_read};
+        return Search{codes, batch.queries, std::get<3>(map_), bits,       all_hidden,    {},
+                      k,     tie,           batch.limits,      batch.best, batch.gave_up, &n_read};
       };
       auto deliver = [&] {
         if (originals && scan != Scan::kFull) {
@@ -145,7 +145,12 @@ class SearchIndex {
         for (Index q = 0; q < batch.count(); ++q) write(batch, q, all_values, all_rows);
         batch.drop_answered();
       };
-      if (effort) walk(job(for_walks(threads)), *effort, batch.hidden, threads), deliver();
+      if (effort) walk(job(for_walks(threads)), *effort, threads), deliver();
+      if (scan != Scan::kNone && batch.count() && wants_most_rows(k, n_allowed, d_) && !limits) {
+        Search all = job(codes_);
+        if (scan == Scan::kFull) all.originals = exact;
+        rank_all(all, threads), deliver();
+      }
       if (scan == Scan::kLines && batch.count() && store_.has_lines()) {
         if (const Index room = most_finalists(codes_, n_allowed, batch.count());
             room > std::min(2 * n_allowed, 24 * k + 128))
@@ -172,15 +177,25 @@ class SearchIndex {
     const std::unique_ptr<Line[]> memory(new Line[Batch(n, d_, n_rotated_, 1, nullptr).size / 64]);
     Batch batch(n, d_, n_rotated_, 1, memory[0].bytes);
     require(prepare(queries, 0, batch, threads), "a query is not finite, or has no direction");
-    FullScan job = full_scan(
-        {store_.with_lengths(codes_.n_rows, threads), batch.queries, std::get<3>(map_), nullptr,
-         originals_of(originals, &mismatch), 1, 0, nullptr, batch.best, nullptr, &n_read},
-        std::nullopt);
+    FullScan job = full_scan({store_.with_lengths(codes_.n_rows, threads),
+                              batch.queries,
+                              std::get<3>(map_),
+                              nullptr,
+                              {},
+                              originals_of(originals, &mismatch),
+                              1,
+                              0,
+                              nullptr,
+                              batch.best,
+                              nullptr,
+                              &n_read},
+                             std::nullopt);
     job.join = join_of(parts, n, &n_pairs);
     // Queries that needed another unit are beyond any useful radius.
     for (Index q = 0; q < n; ++q)
-      batch.places[q] = batch.queries.exponents[q] == std::get<0>(map_) ? job.join.stops[q] : 0;
-    job.join.stops = batch.places;
+      batch.queries.places[q] =
+          batch.queries.exponents[q] == std::get<0>(map_) ? job.join.stops[q] : 0;
+    job.join.stops = batch.queries.places;
     scan_whole_codes(job, threads);
     return n_pairs;
   }
@@ -220,7 +235,7 @@ class SearchIndex {
     }
     for (Index q = 0; q < n; ++q) {
       std::fill_n(batch.queries.directions[q] + n_rotated_, 16, 0.f);
-      batch.places[q] = first + q, batch.gave_up[q] = 0;
+      batch.queries.places[q] = first + q, batch.gave_up[q] = 0;
     }
     return true;
   }
@@ -235,8 +250,8 @@ class SearchIndex {
   void write(const Batch& batch, Index q, Matrix<double> values, Matrix<Index> rows) const {
     for (Index at = 0; at < rows.cols; ++at) {
       const auto [value, row] = batch.best[q][at];
-      rows[batch.places[q]][at] = row;
-      values[batch.places[q]][at] = std::ldexp(
+      rows[batch.queries.places[q]][at] = row;
+      values[batch.queries.places[q]][at] = std::ldexp(
           is_distance() ? std::sqrt(std::max(value, 0.0)) : value, batch.queries.exponents[q]);
     }
   }
@@ -247,8 +262,8 @@ class SearchIndex {
                                        : store_.with_lengths(codes_.n_rows, threads);
   }
 
-  void walk(const Search& search, const Effort& effort, const Index* hidden, int threads) const {
-    const auto [margin, most_kept, most_visits, most_tied] = effort;
+  void walk(const Search& search, const Effort& effort, int threads) const {
+    const auto [margin, most_kept, most_visits, most_tied, most_nearer] = effort;
     require(most_kept >= search.k && most_visits > 0, "a walk must keep and score some rows");
     // Kept between calls, since clearing it would cost a single query more than its walk.
     static thread_local std::vector<std::uint64_t> visited;
@@ -262,7 +277,7 @@ class SearchIndex {
                       most_kept,
                       std::min(most_visits, codes_.n_rows) + 1,
                       most_tied,
-                      hidden,
+                      most_nearer,
                       visited.data(),
                       n_words};
     run(active->codes->walk, job,

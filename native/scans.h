@@ -49,6 +49,19 @@ inline void scan_lines(const Search& search, Index n_allowed, Index most, int th
   }
 }
 
+// Whether so many neighbours are wanted that it is cheaper to rank all rows. The costs are as
+// above.
+inline bool wants_most_rows(Index k, Index n_allowed, Index d) {
+  return k > 128 && k * (600 + d) > n_allowed * (40 + d / 4);
+}
+
+inline void rank_all(const Search& search, int threads) {
+  const Index n = search.queries.exact.rows, fitting = (Index{1} << 20) / search.codes.n_rows;
+  const RankAll job = {search, std::clamp<Index>(std::min(n / threads, fitting), 1, kMostRanked)};
+  run(active->codes->rank_all, job,
+      {(n + job.group - 1) / job.group, 1e18, threads, RankAllMemory(job, nullptr).size, 1, 1});
+}
+
 // The caller has set the fields of `job` that are no memory: the search, the runs, and any
 // calibration or join.
 inline void scan_whole_codes(FullScan job, int threads) {

@@ -93,6 +93,7 @@ struct Queries {
   Matrix<float> directions;  // Rotated.
   double *lengths, *offsets;
   std::int32_t* exponents;  // Two to this power takes a distance back to the user's unit.
+  Index* places;            // Among all that were given.
 };
 
 // Fills in `out` for queries as users give them. With no strips, it leaves out the rotation.
@@ -123,6 +124,8 @@ struct Search {
   Queries queries;
   double rotation_error;
   const std::uint64_t* allowed;  // A bit for each row, or null for all rows.
+  // By its place, the rows that a query must neither find nor walk through; -1 for none.
+  Matrix<const Index> hidden;
   Originals originals;
   Index k;
   double tie;            // As in IsWorse.
@@ -230,6 +233,14 @@ struct FullScan : Search {
   Join join;
 };
 
+constexpr int kMostRanked = 16;  // Queries that share the decoding of a row.
+
+// Computes every allowed row's true value, and sorts them. An item is a group of queries.
+struct RankAll {
+  Search search;
+  Index group;
+};
+
 #define LOWDIM_SHARED __attribute__((always_inline)) inline
 
 // The scratch that reading one record takes.
@@ -256,6 +267,21 @@ struct Scratch {
   LOWDIM_SHARED void take(T*& part, Index count) {
     part = base ? reinterpret_cast<T*>(base + size) : nullptr;
     size += (count * Index(sizeof(T)) + 63) / 64 * 64;
+  }
+};
+
+struct RankAllMemory : Scratch {
+  Scoring* scorings;
+  Neighbor *values, *sorted;
+  Index* ends;
+  char* row;
+
+  LOWDIM_SHARED RankAllMemory(const RankAll& job, void* memory)
+      : Scratch{static_cast<char*>(memory)} {
+    const Codes& codes = job.search.codes;
+    take(scorings, job.group), take(row, row_bytes(codes, job.search.queries.exact.cols));
+    take(values, job.group * codes.n_rows), take(sorted, codes.n_rows),
+        take(ends, codes.n_rows + 1);
   }
 };
 

@@ -94,6 +94,7 @@ LOWDIM_INLINE void keep_waiting(const Scanned& block, Index q, Finding& finding,
   store(lows, low_bounds), store(highs, high_bounds);
   for (; lanes; lanes &= lanes - 1) {
     const int lane = __builtin_ctz(lanes);
+    if (is_hidden(job, q, block.rows.first + first + lane)) continue;
     if (highs[lane] < finding.uppers[0]) {
       sink(finding.uppers, job.k, 0, highs[lane], [](float a, float b) { return a > b; });
       finding.limit = min(finding.limit, finding.uppers[0]);
@@ -116,7 +117,7 @@ LOWDIM_INLINE void join_rows(const Scanned& block, Index q, Finding& finding, in
       finding.limit = -__builtin_inff();
       return;
     }
-    const double value = original_value(job, q, row, block.scratch);
+    const double value = original_value(job, q, read_original(job, row, block.scratch));
     __atomic_fetch_add(job.n_read, 1, __ATOMIC_RELAXED);
     if (value <= job.join.radius) job.join.add(q, row, value);
   }

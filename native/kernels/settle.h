@@ -29,9 +29,10 @@ void settle_waiting(const FullScan& job, Index q, Finding& finding, void* scratc
     --size;
     sink(heap, size, 0, heap[size], before);
     if (size) prefetch_row(job, heap[0].place);
-    const double value = job.originals.rows.data
-                             ? original_value(job, q, row, scratch)
-                             : decoded_value(job, job.plans[q], q, row, scratch);
+    const double value =
+        job.originals.rows.data
+            ? original_value(job, q, read_original(job, row, scratch))
+            : decoded_value(job, job.plans[q], q, decoded_row(job.codes, row, scratch));
     ++n_read;
     if (const Neighbor candidate = {value, row}; is_worse(finding.best[0], candidate)) {
       sink(finding.best, job.k, 0, candidate, is_worse);

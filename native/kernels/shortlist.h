@@ -32,7 +32,9 @@ struct Finalists {
   }
 
   LOWDIM_INLINE void decode(std::uint32_t row) const {
-    const Neighbor found = {decoded_value(job, scoring, q, row, scratch), row};
+    if (is_hidden(job, q, row)) return;
+    const Neighbor found = {decoded_value(job, scoring, q, decoded_row(job.codes, row, scratch)),
+                            row};
     ++list.n_decoded;
     if (const IsWorse is_worse = {job.tie}; is_worse(list.best[0], found)) {
       sink(list.best, job.k, 0, found, is_worse);
@@ -48,7 +50,10 @@ struct Finalists {
     Finalist* all = list.finalists;
     Index n_likely = 0;
     for (Index at = 0; at < list.size; ++at) {
-      if (all[at].estimate < list.limit) std::swap(all[at], all[n_likely++]);
+      if (all[at].estimate < list.limit) {
+        const Finalist likely = all[at];
+        all[at] = all[n_likely], all[n_likely++] = likely;
+      }
     }
     Index n_left = n_likely;
     for (Index at = n_left / 2; at-- > 0;) sink(all, n_left, at, all[at], before);

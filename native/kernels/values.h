@@ -31,6 +31,13 @@ LOWDIM_INLINE std::uint64_t allowed_in(const Search& job, Index block) {
          all >> max<Index>(0, (block + 1) * kBlock - job.codes.n_rows);
 }
 
+LOWDIM_INLINE bool is_hidden(const Search& job, Index q, Index row) {
+  bool is_there = false;
+  for (Index at = 0; at < job.hidden.cols; ++at)
+    is_there |= job.hidden[job.queries.places[q]][at] == row;
+  return is_there;
+}
+
 // One row's code, decoded.
 struct Decoded {
   float* values;  // Before the scale.
@@ -46,7 +53,7 @@ struct Decoded {
 };
 
 // `scratch` has `row_bytes`. The values take its first half at most.
-LOWDIM_INLINE Decoded decoded_row(const Codes& codes, Index row, void* scratch) {
+Decoded decoded_row(const Codes& codes, Index row, void* scratch) {
   const Index m = codes.layout.n_coordinates;
   Decoded out = {static_cast<float*>(scratch), 0, 0, 0, 0, 0, 0};
   auto* words = reinterpret_cast<std::uint32_t*>(out.values + m + 2 * kUnit);
@@ -84,9 +91,9 @@ LOWDIM_INLINE float limit_for(const Scoring& scoring, double value) {
                       : __builtin_inff();
 }
 
-double decoded_value(const Search& job, const Scoring& scoring, Index q, Index row, void* scratch) {
+LOWDIM_INLINE double decoded_value(const Search& job, const Scoring& scoring, Index q,
+                                   const Decoded& code) {
   const Codes& codes = job.codes;
-  const Decoded code = decoded_row(codes, row, scratch);
   const double dot =
       dot_product(code.values, job.queries.directions[q], codes.layout.n_coordinates);
   double score = double(scoring.alpha) * code.bias(codes) - scoring.beta * double(code.scale) * dot;
@@ -123,7 +130,8 @@ LOWDIM_INLINE bool fits_code(const Search& job, const double* original, const De
          slack + codes.has_axis * 0x1p-22 * __builtin_fabs(offset);
 }
 
-double original_value(const Search& job, Index q, Index row, void* scratch) {
+// An original row in the codes' unit, in `scratch`.
+const double* read_original(const Search& job, Index row, void* scratch) {
   const Originals& originals = job.originals;
   const Decoded code = originals.centre ? decoded_row(job.codes, row, scratch) : Decoded{};
   auto* values = static_cast<double*>(scratch);
@@ -132,6 +140,11 @@ double original_value(const Search& job, Index q, Index row, void* scratch) {
   if (job.codes.metric == Metric::kCosine) normalise(values, d);
   if (originals.centre && !fits_code(job, values, code))
     __atomic_store_n(originals.mismatch, row, __ATOMIC_RELAXED);
+  return values;
+}
+
+LOWDIM_INLINE double original_value(const Search& job, Index q, const double* values) {
+  const Index d = job.queries.exact.cols;
   return is_distance(job.codes) ? squared_gap(values, job.queries.exact[q], 1, d)
                                 : -dot_product(values, job.queries.exact[q], d);
 }
@@ -156,7 +169,8 @@ void rank_by_originals(const Search& job, Slice slice) {
       const Index row = best[count].row;
       if (count + 1 < job.k && best[count + 1].row != kNoRow)
         prefetch_row(job, best[count + 1].row);
-      push(best, count, {original_value(job, q, row, slice.scratch), row}, is_worse);
+      push(best, count, {original_value(job, q, read_original(job, row, slice.scratch)), row},
+           is_worse);
     }
     sort_heap(best, count, best, is_worse);
   }

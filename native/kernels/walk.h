@@ -5,8 +5,6 @@
 // speed.
 #pragma once
 
-#include <initializer_list>
-
 #include "scorers.h"
 
 namespace lowdim {
@@ -161,16 +159,19 @@ struct Walker {
   }
 
   // Leaves the best allowed rows in `memory.kept`, with at most `most_tied` of any line of copies.
-  // Returns whether it finished within its budget.
-  LOWDIM_INLINE bool explore(Index hidden) {
+  // Returns false if it gave up.
+  LOWDIM_INLINE bool explore(Index q) {
     const Index n_rows = job.search.codes.n_rows;
     for (Index at = 0; at < job.search.k; ++at) memory.nearest[at] = __builtin_inff();
-    // The first place has the hidden row or none, and stands as the parent of the entries.
-    const auto hidden_row = memory.rows[0] = std::uint32_t(min<std::uint64_t>(hidden, n_rows));
-    for (const Index row : {n_rows, Index{hidden_row}})
-      visited[row / 64] |= std::uint64_t{1} << row % 64;
-    memory.scores[0] = __builtin_inff();
-    Index n_scored = n_queued = 1;
+    // The first place has no row, and stands as the parent of the entries. Hidden rows follow it.
+    const Matrix<const Index> hidden = job.search.hidden;
+    memory.rows[n_queued++] = std::uint32_t(n_rows),
+    visited[n_rows / 64] = std::uint64_t{1} << n_rows % 64;
+    visit(
+        hidden.cols,
+        [&](Index at) { return std::uint32_t(hidden[job.search.queries.places[q]][at]); }, 0);
+    Index n_scored = 0;
+    while (n_scored < n_queued) memory.scores[n_scored++] = __builtin_inff();
     visit_best_entries();
     while (n_queued <= job.most_visits) {
       follow_edges(min(n_scored + 2 * kScored, job.most_visits + 1));
@@ -181,8 +182,10 @@ struct Walker {
       n_scored += count;
     }
     for (Index at = 0; at < n_queued; ++at) visited[memory.rows[at] / 64] = 0;
-    visited[n_rows / 64] = 0;
-    return n_queued <= job.most_visits;
+    Index n_nearer = 0;
+    for (Index at = 0; job.search.allowed && at < n_scored; ++at)
+      n_nearer += memory.scores[at] < memory.nearest[0];
+    return n_queued <= job.most_visits && n_nearer <= job.most_nearer;
   }
 
   // Returns whether it has found all the neighbours.
@@ -192,7 +195,7 @@ struct Walker {
     const Finalists finalists = {search,      q,    scorer.scoring, scorer.plan,
                                  kWalkSigmas, list, memory.row};
     finalists.start(memory.finalists, search.best[q]);
-    if (!is_of_usual_size(search, q) || !explore(job.hidden ? job.hidden[q] : -1)) return false;
+    if (!is_of_usual_size(search, q) || !explore(q)) return false;
     Candidate* kept = memory.kept;
     Index count = 0;
     for (Index at = 0; at < n_kept; ++at)

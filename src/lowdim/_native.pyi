@@ -188,7 +188,7 @@ class Index:
         rows: Array,
         threads: int,
         allowed: tuple[Array, int] | None = None,
-        effort: tuple[float, int, int, int] | None = None,
+        effort: tuple[float, int, int, int, int] | None = None,
         scan: Scan = Scan.FULL,
         originals: Array | None = None,
         calibration: tuple[float, float, Array] | None = None,

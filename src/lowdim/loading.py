@@ -45,7 +45,11 @@ def load(path: container.File, *, mmap: bool = False) -> Any:
     >>> lowdim.load("map.lowdim")
     Projection(method='hadamard', n_features=768, n_components=64, seed=7)
     """
-    return restored(container.read(path, mapped=checks.flag("mmap", mmap)), container.name_of(path))
+    saved = container.read(path, mapped=checks.flag("mmap", mmap))
+    loaded = restored(saved, container.name_of(path))
+    if saved.kind == "codes":
+        import_module(_KINDS["codes"]).remember_file(loaded, path, saved.checksums)
+    return loaded
 
 
 def restored(saved: container.Saved, name: str) -> Any:

@@ -147,7 +147,7 @@ def test_after_compact_nothing_of_a_removed_row_is_in_the_file(rng):
     codes = lowdim.compress(X, n_bytes=24, ids=[f"<row {n}>" for n in range(len(X))]).codes
     arrays = lowdim._core.storage.container.read(io.BytesIO(before := saved(codes))).arrays
     gone = np.union1d(arrays["sample_own"][:5], [0, 19_999])
-    traces = [*map(bytes, arrays["codes"][gone]), *map(bytes, arrays["sample_levels"][:5])]
+    traces = [*map(bytes, arrays["lines"][gone]), *map(bytes, arrays["sample_levels"][:5])]
     traces += [f"<row {n}>".encode() for n in gone]
     assert all(trace in before for trace in traces)
     codes.remove(gone)

@@ -369,7 +369,7 @@ def test_damaged_terms_in_a_mapped_file_give_no_wrong_rows(tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_hard_rows_are_searched_as_well_as_by_a_scan(rng, kind, metric, monkeypatch, walks):
     # Among masses of ties a scan is faster. The graph is kept here even so.
-    least_effort, wide = GraphTuner._least_effort, Effort(0.5, 10, 1)
+    least_effort, wide = GraphTuner._least_effort, Effort(2.0, 10, 1)
     monkeypatch.setattr(GraphTuner, "_least_effort", lambda *given: least_effort(*given) or wide)
     Q, X = np.split(hard(kind, rng, 3000, 16), [100])
     codes = lowdim.compress(X, n_bytes=16, metric=metric, graph=True).codes

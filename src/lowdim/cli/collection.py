@@ -32,6 +32,7 @@ def add(**values: Any) -> Any:
         "ids_from", Path, "A file with one id on each line or a column of ids, or - for a pipe."
     ),
     _COMPACT,
+    flag("by_number", "Take the arguments as numbers of rows, from 0, and not as ids."),
     o.JSON,
 )
 def remove(**values: Any) -> Any:

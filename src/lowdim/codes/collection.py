@@ -1,6 +1,5 @@
 """`Codes`: compressed rows as users hold them."""
 
-import threading
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +12,9 @@ from lowdim._core.arrays.pairing import computed_together
 from lowdim._core.arrays.rows import Array, Rows, as_rows_or_vector, is_sparse, require_finite
 from lowdim._core.arrays.selections import as_row_numbers, as_row_set
 from lowdim._core.estimate import Estimate
+from lowdim._core.running.forking import ForkSafeLock
 from lowdim._core.storage import container
+from lowdim._core.storage.known_files import KnownFiles
 from lowdim.codes import saving
 from lowdim.codes.drift import DriftDetector
 from lowdim.codes.ids import Ids, checked_ids, checked_new_ids, is_one_id
@@ -59,7 +60,8 @@ class Codes:
             raise TypeError("Codes come from lowdim.compress or lowdim.load")
         encoder = snapshot.coded.encoder
         self.n_features, self.metric = encoder.n_features, encoder.metric
-        self._snapshot, self._lock, self._originals = snapshot, threading.RLock(), Originals()
+        self._snapshot, self._lock, self._originals = snapshot, ForkSafeLock(), Originals()
+        self._files = KnownFiles()
         self._drift: DriftDetector | None = None
 
     @property
@@ -68,6 +70,16 @@ class Codes:
 
     def __len__(self) -> int:
         return self._current().coded.live.count
+
+    def __contains__(self, id: object) -> bool:
+        """Whether a row that is not removed has this id."""
+        now = self._current()
+        if not (now.ids and is_one_id(id)):
+            return False
+        try:
+            return bool(now.rows_of(checked_ids(id, now.ids.are_text))[0] >= 0)
+        except (TypeError, ValueError):  # No row could have it.
+            return False
 
     def __repr__(self) -> str:
         now = self._current()
@@ -382,10 +394,19 @@ class Codes:
         Parameters
         ----------
         path : str, path or binary file object
-            A file that exists is replaced.
+            A file that exists is replaced. If these codes were loaded from it or saved to it, and
+            it has changed since, that gives a ``UserWarning``.
         """
         with self._lock:
-            container.write(path, saving.saved_form(self._verified()))
+            saved = saving.saved_form(self._verified())
+            if self._files.has_changed(path):
+                warnings.warn(
+                    f"{path} has changed since these codes were loaded from it or saved to it, and "
+                    "those changes are now lost",
+                    UserWarning,
+                    stacklevel=2,
+                )
+            self._files.remember(path, container.write(path, saved))
 
     def _current(self) -> Snapshot:
         if (now := self._snapshot).mapped is not None:
@@ -435,6 +456,10 @@ class Codes:
             self._snapshot = before
             journal.undo()
             raise
+        if n_more := after.coded.n_unusual() - before.coded.n_unusual():
+            notes += (
+                f"{n_more:,} of the added rows are unlike the first ones, and take more bytes",
+            )
         return (*notes, unlike) if unlike else notes
 
     def _notes(self) -> tuple[str, ...]:
@@ -491,6 +516,11 @@ def _ids(snapshot: Snapshot) -> Ids:
 
 def snapshot_of(codes: Codes) -> Snapshot:
     return codes._current()
+
+
+def remember_file(codes: Codes, path: container.File, checksums: bytes) -> None:
+    """Note where codes were loaded from."""
+    codes._files.remember(path, checksums)
 
 
 def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Codes:

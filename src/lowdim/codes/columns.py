@@ -9,15 +9,21 @@ from uuid import UUID
 import numpy as np
 
 from lowdim._core.arrays.frames import id_names
+from lowdim._core.arrays.growing import appended
 from lowdim._core.arrays.rows import Array
 from lowdim.codes.ids import Ids, checked_ids
 
 
 class Columns(NamedTuple):
-    """They are for the first ``n_rows`` rows. Later ones were added without any."""
+    """They are for the first ``n_rows`` rows. Later ones were added without any.
+
+    A later row that replaced one has that row's. To rewrite the stream for each would take long, so
+    ``heirs`` has such pairs until it is written: the rising later row, and the first one.
+    """
 
     stream: Array
     n_rows: int
+    heirs: Array = np.empty((0, 2), np.int64)
 
     @classmethod
     def of(cls, tables: Iterable[Any], schema: Any) -> "Columns":
@@ -42,7 +48,7 @@ class Columns(NamedTuple):
         return schema
 
     def tables(self, n_rows: int = 0) -> Iterator[Any]:
-        """The columns in parts, and then nulls up to ``n_rows``."""
+        """The columns in parts, and then those of the later rows up to ``n_rows``."""
         import pyarrow as pa
 
         schema, seen = self.schema(n_rows), 0
@@ -53,8 +59,35 @@ class Columns(NamedTuple):
                     yield pa.table(batch.columns, schema=schema)
         if seen != self.n_rows:
             raise ValueError(f"the codes have other columns for {seen:,} of {self.n_rows:,} rows")
-        if n_rows > seen:
-            yield pa.table([pa.nulls(n_rows - seen, each.type) for each in schema], schema=schema)
+        if n_rows <= seen:
+            return
+        later = pa.table([pa.nulls(n_rows - seen, each.type) for each in schema], schema=schema)
+        heirs, sources = self.heirs[self.heirs[:, 0] < n_rows].T
+        if heirs.size:
+            used, places = np.unique(sources, return_inverse=True)
+            mask = np.isin(np.arange(seen), used)
+            rows = pa.concat_tables([*self._filtered(mask, schema), later.slice(0, 1)])
+            order = np.full(n_rows - seen, len(used))
+            order[heirs - seen] = places
+            later = _taken(rows, order)
+        yield later
+
+    def passed_on(self, old: Array, new: Array) -> "Columns":
+        """Where the rising rows ``new`` have replaced the rows ``old``."""
+        heirs, sources = self.heirs.T
+        if heirs.size:
+            at = np.minimum(heirs.searchsorted(old), len(heirs) - 1)
+            old = np.where(heirs[at] == old, sources[at], old)
+        return self._replace(
+            heirs=appended(self.heirs, np.column_stack([new, old])[old < self.n_rows])
+        )
+
+    def written(self) -> "Columns":
+        """With no heirs left."""
+        if not self.heirs.size:
+            return self
+        n_rows = int(self.heirs[-1, 0]) + 1
+        return Columns.of(self.tables(n_rows), self.schema(n_rows))
 
     def extended(self, first: int, new: "Columns") -> "Columns":
         """With more rows from ``first`` on. A column is null in the rows that lack it.
@@ -89,17 +122,25 @@ class Columns(NamedTuple):
 
     def compacted(self, live: Array) -> "Columns":
         """With the rows that a mask marks, and no trace of the others."""
+        whole = self.written()
+        return Columns.of(whole._filtered(live, schema := whole.schema()), schema)
 
-        def tables() -> Iterator[Any]:
-            first = 0
-            for table in self.tables():
-                yield without_traces(table, live[first : first + len(table)])
-                first += len(table)
+    def _filtered(self, mask: Array, schema: Any) -> Iterator[Any]:
+        import pyarrow as pa
 
-        return Columns.of(tables(), self.schema())
+        first = 0
+        for table in self.tables():
+            kept = without_traces(table, mask[first : first + len(table)])
+            yield pa.table(kept.columns, schema=schema)
+            first += len(table)
 
-    def ids(self, name: str | None = None) -> tuple[str, Ids] | None:
-        """The named column as ids. With no name, the first that is called an id and can be one."""
+    def ids(
+        self, name: str | None = None, flaws: list[str] | None = None
+    ) -> tuple[str, Ids] | None:
+        """The named column as ids. With no name, the first that is called an id and can be one.
+
+        ``flaws`` gets what is wrong with each that was passed over.
+        """
         names = self.schema().names
         if name is not None and name not in names:
             raise ValueError(
@@ -109,8 +150,11 @@ class Columns(NamedTuple):
             try:
                 return each, self._as_ids(each)
             except (TypeError, ValueError) as error:
+                flaw = f"the column {each!r} cannot be the ids: {error}"
                 if name is not None:
-                    raise ValueError(f"the column {name!r} cannot be the ids: {error}") from error
+                    raise ValueError(flaw) from error
+                if flaws is not None:
+                    flaws.append(flaw)
         return None
 
     def _as_ids(self, name: str) -> Ids:
@@ -128,20 +172,27 @@ class Columns(NamedTuple):
                 ]
             ids = ids.longer(Ids.of(checked_ids(values, ids.are_text if ids else None)))
         for row in ids.repeated()[:1]:
-            raise ValueError(f"two rows have the id {ids.take(np.array([row])).tolist()[0]!r:.60}")
+            repeat = ids.take(np.array([row])).tolist()[0]
+            raise ValueError(f"it has a repeat, as two rows have the id {repeat!r:.60}")
         return ids
 
 
 def without_traces(table: Any, mask: Array) -> Any:
+    """The rows of a table that a mask marks."""
+    return _taken(table, np.flatnonzero(mask))
+
+
+def _taken(table: Any, rows: Array) -> Any:
     """Some rows of a table. Dictionaries and views are rebuilt, as they keep all rows' values."""
     import pyarrow as pa
 
-    def filtered(column: Any) -> Any:
+    def taken(column: Any) -> Any:
         if "dictionary" not in str(column.type) and "_view" not in str(column.type):
-            return column.filter(mask)
-        return pa.array(list(itertools.compress(column.to_pylist(), mask)), column.type)
+            return column.take(rows)
+        values = column.to_pylist()
+        return pa.array([values[row] for row in rows.tolist()], column.type)
 
-    return pa.table(list(map(filtered, table.columns)), schema=table.schema)
+    return pa.table(list(map(taken, table.columns)), schema=table.schema)
 
 
 @contextmanager

@@ -53,7 +53,7 @@ class DriftDetector(NamedTuple):
             return later, None
         return later, (
             f"{unlike.sum():,} of the last {len(unlike):,} added rows are unlike those that the "
-            "codes were fitted to, and lose more in compression; compress all rows again"
+            "codes were fitted to, so they take more bytes or lose more; compress all rows again"
         )
 
 

@@ -28,7 +28,14 @@ from lowdim.coding.records import RecordFormat
 from lowdim.coding.rotation import Reflections, n_tail_bytes
 from lowdim.coding.rows import CodedRows, Encoder
 from lowdim.coding.scalars import ZERO_ROW, scales_of
-from lowdim.coding.special import WHOLE, Refinement, SpecialRows, UncompressedRows, codec_of_grade
+from lowdim.coding.special import (
+    WHOLE,
+    Refinement,
+    SpecialRows,
+    UncompressedRows,
+    UsualErrors,
+    codec_of_grade,
+)
 from lowdim.coding.store import MOST_ROWS, CodeStore, lengths_shape
 from lowdim.distances.metrics import METRICS
 from lowdim.graph.linking import Graph, can_have_graph
@@ -50,7 +57,7 @@ def saved_form(snapshot: Snapshot) -> Saved:
         fields["graph"] = snapshot.graph.fields()
         arrays.update(snapshot.graph.arrays(coded))
     if snapshot.columns is not None:
-        arrays["columns"], fields["n_column_rows"] = snapshot.columns
+        arrays["columns"], fields["n_column_rows"], _ = snapshot.columns.written()
     return Saved("codes", fields, arrays)
 
 
@@ -72,6 +79,7 @@ def restored(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Snapshot
         names[0],
         names[1],
         Promise.from_dict(fields["promise"]) if "promise" in fields else None,
+        checks.count("graph_at", fields["graph_at"]) if "graph_at" in fields else None,
     )
     ids, columns, monitor, graph = Ids.restored(own, n), None, None, None
     if "columns" in own:
@@ -96,7 +104,9 @@ def restored(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Snapshot
 def same_codec(a: Encoder, b: Encoder) -> bool:
     """Whether the codes of one mean the same under the other."""
     (fields, arrays), (others, other_arrays) = (
-        _saved_rows(CodedRows.empty(each._replace(dtype=a.dtype, line_words=()), 0))
+        _saved_rows(
+            CodedRows.empty(each._replace(dtype=a.dtype, line_words=(), usual_errors=None), 0)
+        )
         for each in (a, b)
     )
     shared = (name for name, array in arrays.items() if not isinstance(array, Pieces))
@@ -125,6 +135,8 @@ def _saved_rows(coded: CodedRows) -> tuple[dict[str, Any], dict[str, Any]]:
             grade=encoder.grade,
             refinements=[[grade, extra[grade].segments[0].scale] for grade in sorted(extra)],
         )
+        if encoder.usual_errors:
+            fields["usual_errors"] = list(encoder.usual_errors)
         widths = sorted({segment.bits for segment in base.segments} | set(extra))
         arrays["centre"] = centering.stored_centre
         arrays["levels"] = np.concatenate([base.levels[bits, : 2 << bits] for bits in widths])
@@ -177,6 +189,9 @@ def _restored_rows(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Co
     grade = checks.count("grade", fields["grade"], minimum=0)
     line_words = _line_words(fields, base)
     encoder = Encoder(metric, d, dtype, base, grade, extra[grade] if grade else None, line_words)
+    if "usual_errors" in fields and not grade:
+        errors = (checks.positive("a usual error", each) for each in fields["usual_errors"])
+        encoder = encoder._replace(usual_errors=UsualErrors(*errors))
     store, zero = _store(encoder, arrays, n)
     return CodedRows(encoder, store, _live(arrays, n), SpecialRows(zero, whole, refinements))
 

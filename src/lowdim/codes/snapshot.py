@@ -1,8 +1,8 @@
 """All that `Codes` hold at one time, and the changes that lead from one such time to the next."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,18 @@ from lowdim._core.arrays.blocks import block_slices
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, Rows, is_sparse
 from lowdim._core.estimate import Estimate
+from lowdim._core.running.forking import cached_property
 from lowdim._core.storage.container import MappedArrays
 from lowdim.codes.columns import Columns
 from lowdim.codes.ids import Ids
 from lowdim.coding.rows import CodedRows, EncodedBatch
+from lowdim.coding.special import UsualErrors
 from lowdim.graph.edges import EdgeJournal
 from lowdim.graph.linking import Graph
 from lowdim.recall.estimates import lossless
-from lowdim.recall.ground_truth import GroundTruth, Queries
-from lowdim.recall.monitor import RecallMonitor, list_depth
+from lowdim.recall.graph_tuning import graph_for_grown
+from lowdim.recall.ground_truth import GroundTruth
+from lowdim.recall.monitor import RecallMonitor
 from lowdim.recall.promise import Promise
 from lowdim.search.among_codes import CodeShards, SpecialEngines
 from lowdim.search.engine import SearchOptions
@@ -37,6 +40,7 @@ class Metadata:
     vector_name: str | None = None
     id_name: str | None = None  # The column that the ids came from.
     promise: Promise | None = None  # Files of format version 1 have none.
+    graph_at: int | None = None  # If a graph was asked for: at how many rows to try again.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +113,7 @@ class Snapshot:
                 self.searcher.nearest(queries.vectors, queries.depth(k), None, asked).rows, k
             )
 
-        recall = estimate(recalls := recalls_with(queries.own))
+        recall = estimate(recalls := recalls_with(queries.own_rows))
         if options.effort is not None and queries.own is not None:
             recall = replace(recall, high=max(recall.high, estimate(recalls_with(None)).high))
         return recalls, recall
@@ -124,6 +128,16 @@ class Snapshot:
     def added(self, X: Rows, ids: Ids | None, largest: float) -> "Snapshot":
         """With finite rows, whose greatest magnitude is ``largest``."""
         encoder, first = self.coded.encoder, self.coded.n_rows
+        promise, n_fitted = self.metadata.promise, self.metadata.n_fitted
+        if (
+            promise
+            and promise.min_recall
+            and encoder.base
+            and not (encoder.usual_errors or encoder.grade)
+        ):
+            # Format version 2 did not keep them.
+            sample = self.coded.store.take(np.arange(0, n_fitted, 1 + n_fitted // 20_000))
+            encoder = encoder._replace(usual_errors=UsualErrors.of(sample, n_fitted))
         if largest > np.finfo(encoder.dtype).max or (
             encoder.base is None and float_type(X.dtype) == np.float64
         ):
@@ -131,17 +145,18 @@ class Snapshot:
         coded = (
             self.coded if encoder is self.coded.encoder else replace(self.coded, encoder=encoder)
         )
-        monitor = self._with_new_queries(X)
 
         def batches() -> Iterator[EncodedBatch]:
-            nonlocal monitor
             for block in block_slices(*X.shape):
                 rows = X[block].toarray() if is_sparse(X) else X[block]
-                monitor = None if monitor is None else monitor.observing(rows, first + block.start)
                 yield from encoder.batches("X", block.start, rows)
 
-        coded = coded.extended(batches(), X.shape[0])
-        return self._grown(coded, ids, monitor)
+        coded, ids, columns = self._replacing(coded.extended(batches(), X.shape[0]), ids)
+        if (monitor := self.monitor) is not None:
+            if promise is not None and not promise.given_queries:
+                monitor = monitor.renewed(X, coded, self.searcher)
+            monitor = monitor.observing(X, first, coded.live)
+        return self._grown(coded, ids, columns, monitor)
 
     def joined(self, other: "Snapshot") -> "Snapshot":
         """With the rows of other codes that are not removed. They must have the same codec."""
@@ -149,23 +164,33 @@ class Snapshot:
         dtype = np.promote_types(self.coded.encoder.dtype, other.coded.encoder.dtype)
         coded = replace(self.coded, encoder=self.coded.encoder._replace(dtype=dtype))
         coded = coded.extended(other.coded.batches(rows), len(rows))
-        for block in block_slices(len(rows), coded.encoder.n_features) if monitor else ():
-            monitor = monitor and monitor.observing(
-                other.coded.decode(rows[block]), first + block.start
-            )
         ids = None if other.ids is None else Ids.of(other.ids.stored(rows))
-        longer = self._grown(
-            coded, ids, None if monitor is None else monitor.with_joined(len(rows))
-        )
+        coded, ids, columns = self._replacing(coded, ids)
+        if monitor is not None:
+            for block in block_slices(len(rows), coded.encoder.n_features) if monitor else ():
+                monitor = monitor.observing(
+                    other.coded.decode(rows[block]), first + block.start, coded.live
+                )
+            monitor = monitor.with_joined(len(rows))
+        longer = self._grown(coded, ids, columns, monitor)
         if other.columns is None:
             return longer
         return longer.with_columns(first, other.columns.compacted(other.coded.live.mask))
 
     def linked(self, journal: EdgeJournal, X: Array | None = None) -> "Snapshot":
         """With the rows that were added or joined in the graph too. It can then be searched."""
-        if self.graph is None:
+        if self.graph is not None:
+            return replace(self, graph=self.graph.extended(self.coded, journal, X))
+        promise, count = self.metadata.promise, self.coded.live.count
+        if promise is None or count < (self.metadata.graph_at or math.inf):
             return self
-        return replace(self, graph=self.graph.extended(self.coded, journal, X))
+        graph = graph_for_grown(
+            self.coded,
+            self.monitor.k if self.monitor is not None else promise.n_neighbors,
+            self.recall(),
+        )
+        metadata = replace(self.metadata, graph_at=None if graph else 2 * count)
+        return replace(self, graph=graph, metadata=metadata)
 
     def with_columns(self, first: int, new: Columns) -> "Snapshot":
         """With other columns for the rows from ``first`` on."""
@@ -213,32 +238,35 @@ class Snapshot:
         self._engines[exact] = shards.engines
         return shards.searcher()
 
-    def _grown(
-        self, coded: CodedRows, ids: Ids | None, monitor: RecallMonitor | None
-    ) -> "Snapshot":
-        """A new row replaces an earlier one that has its id, which may be new too."""
-        if ids is not None:
-            replaced = self.coded.n_rows + ids.repeated()
-            if self.ids:
-                if (old := self.ids.last_rows(ids)).max() >= 0:
-                    replaced = np.append(np.unique(old[old >= 0]), replaced)
-                ids = self.ids.longer(ids)
-            coded = replace(coded, live=coded.live.without(replaced)) if replaced.size else coded
-        # A failed change must leave no engine behind for rows that were never added.
-        return replace(self, coded=coded, ids=ids, monitor=monitor, _engines=dict(self._engines))
+    def _replacing(
+        self, coded: CodedRows, ids: Ids | None
+    ) -> tuple[CodedRows, Ids | None, Columns | None]:
+        """A new row replaces an earlier one that has its id, and takes over its other columns."""
+        first, columns = self.coded.n_rows, self.columns
+        if ids is None:
+            return coded, None, columns
+        replaced = first + ids.repeated()  # The earlier one may be new too.
+        if self.ids:
+            if (old := self.ids.last_rows(ids)).max() >= 0:
+                new = np.flatnonzero((old >= 0) & self.coded.live.has(np.maximum(old, 0)))
+                replaced = np.append(np.unique(old[new]), replaced)
+                columns = columns and columns.passed_on(old[new], first + new)
+            ids = self.ids.longer(ids)
+        return (
+            replace(coded, live=coded.live.without(replaced)) if replaced.size else coded,
+            ids,
+            columns,
+        )
 
-    def _with_new_queries(self, X: Rows) -> RecallMonitor | None:
-        """The monitor, with some of the new rows as queries if it has few."""
-        monitor, first = self.monitor, self.coded.n_rows
-        promise = self.metadata.promise
-        if monitor is None or promise is None or promise.given_queries:
-            return monitor
-        if not (count := min(monitor.n_wanted(), X.shape[0])):
-            return monitor
-        rows = np.arange(count) * X.shape[0] // count
-        vectors = X[rows].toarray() if is_sparse(X) else X[rows]
-        new = RecallMonitor.of(monitor.centering, Queries(vectors, first + rows), monitor.k)
-        values, found, _ = self.searcher.nearest(new.queries().vectors, list_depth(monitor.k))
-        return monitor.united(
-            replace(new.with_truth(values, found), since=np.full(count, first, np.int32))
+    def _grown(
+        self,
+        coded: CodedRows,
+        ids: Ids | None,
+        columns: Columns | None,
+        monitor: RecallMonitor | None,
+    ) -> "Snapshot":
+        # A failed change must leave no engine behind for rows that were never added.
+        engines = dict(self._engines)
+        return replace(
+            self, coded=coded, ids=ids, columns=columns, monitor=monitor, _engines=engines
         )

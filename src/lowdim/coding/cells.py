@@ -39,8 +39,8 @@ class CellCentres:
         """For a sample of ``n_rows`` rows; or None, if those are too few to repay any centres."""
         lengths = np.where(sample.in_range() & ~sample.zero, sample.lengths, np.inf)
         rows = np.flatnonzero((lengths <= _OUTLYING * np.median(lengths)) & (lengths < np.inf))
-        count = min(MOST_CELLS, n_rows // _CELL_ROWS, len(rows) // 8)
-        if count < _FEWEST_CELLS:
+        count = min(MOST_CELLS, max(_FEWEST_CELLS, n_rows // _CELL_ROWS), len(rows) // 8)
+        if count < _FEWEST_CELLS or n_rows <= _CELL_ROWS + _FEWEST_CELLS:
             return None
         rows = rows[random_rows(len(rows), len(rows), seed, 6)]
         points = sample.directions[rows]

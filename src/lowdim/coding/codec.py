@@ -7,7 +7,6 @@ hardly shows in its product with any query. This is after RaBitQ (Gao and Long, 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.coding import scalars
 from lowdim.coding.cells import CellCentres
 from lowdim.coding.centering import LONGEST, Centering

@@ -7,13 +7,13 @@ so only as many are stored as the rows repay.
 """
 
 import itertools
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lowdim._core.arrays.blocks import row_blocks
 from lowdim._core.arrays.rows import Array
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.cells import CellCentres
 from lowdim.coding.centering import CenteredRows, centering_for
 from lowdim.coding.codec import SCALAR_BYTES, UNIT, Codec, segment_for
@@ -74,6 +74,15 @@ class CodecTrainer:
     @cached_property
     def cells(self) -> CellCentres | None:
         return CellCentres.fitted(self.centering.split(self._sample), self._n_rows, self._seed)
+
+    def share_within_cells(self) -> float:
+        """The share of the rows' variance that is left beside their cells' centres."""
+        if self.cells is None:
+            return 1.0
+        rows = self.centering.split(self._sample[self._measured])
+        usable = rows.in_range() & (rows.lengths > 0)
+        before, after = rows.lengths[usable], self.cells.differences(rows)[0].lengths[usable]
+        return float(np.median(after / before) ** 2) if before.size else 1.0
 
     @cached_property
     def _variances_in_cells(self) -> Array:

@@ -5,11 +5,11 @@ format version 2. Otherwise a record starts with its *line*, the 64 bytes that a
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from lowdim._core.arrays.rows import Array
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.codec import SCALAR_BYTES, Codec, Encoded
 from lowdim.coding.lines import LINE_BYTES, LineModel, line_model, line_words_for
 

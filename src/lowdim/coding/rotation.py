@@ -8,7 +8,6 @@ random, which makes their values close to Gaussian.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from lowdim import _native
 from lowdim._core import randomness
 from lowdim._core.arrays.rows import Array, aligned_zeros
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.projections import projection
 from lowdim.projections.base import Projection, project_rows
 from lowdim.projections.hadamard import FEWEST_FEATURES

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, Self
 
@@ -14,10 +14,18 @@ from lowdim._core.arrays.blocks import block_slices, row_blocks
 from lowdim._core.arrays.rows import Array, require_finite
 from lowdim._core.arrays.selections import RowFilter
 from lowdim._core.arrays.sources import RowSource
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.codec import Codec, Encoded, concatenated
 from lowdim.coding.records import RecordFormat
 from lowdim.coding.scalars import ZERO_ROW, errors_of
-from lowdim.coding.special import WHOLE, Refinement, SpecialRows, UncompressedRows, codec_of_grade
+from lowdim.coding.special import (
+    WHOLE,
+    Refinement,
+    SpecialRows,
+    UncompressedRows,
+    UsualErrors,
+    codec_of_grade,
+)
 from lowdim.coding.store import CodeStore
 from lowdim.distances.metrics import unit_rows
 
@@ -40,6 +48,14 @@ class Encoder(NamedTuple):
     grade: int = 0  # That of every new row.
     extra: Codec | None = None  # The codec of that grade.
     line_words: tuple[int, ...] | None = None  # Those of a saved file. With None, the best ones.
+    usual_errors: UsualErrors | None = None  # If set, rows with greater ones get second codes.
+
+    def minding_errors(self, sample: Array, n_rows: int) -> "Encoder":
+        """One that gives more bits to rows that are unlike this sample of ``n_rows``."""
+        if self.base is None or self.grade:
+            return self
+        codes = concatenated([self.base.encode(sample[block])[0] for block in row_blocks(sample)])
+        return self._replace(usual_errors=UsualErrors.of(codes, n_rows))
 
     def record_format(self) -> RecordFormat:
         assert self.base is not None
@@ -60,9 +76,17 @@ class Encoder(NamedTuple):
             )
         base, in_range = self.base.encode(X, name, first_row)
         refinements = {}
-        if self.extra is not None and (rows := np.flatnonzero(in_range)).size:
-            codes = self.extra.encode(_residuals(self.base, base, X))[0]
-            refinements[self.grade] = Refinement(self.extra, rows, codes.take(rows))
+        if self.grade or self.usual_errors:
+            grades = in_range * (
+                self.usual_errors.grades(base) if self.usual_errors else self.grade
+            )
+            for grade in np.unique(grades[grades > 0]).tolist() if grades.any() else ():
+                codec, rows = (
+                    self.extra or codec_of_grade(self.base, grade),
+                    np.flatnonzero(grades == grade),
+                )
+                codes = codec.encode(_residuals(self.base, base.take(rows), X[rows]))[0]
+                refinements[grade] = Refinement(codec, rows, codes)
         zero, outside = np.flatnonzero(base.scalars >= ZERO_ROW), np.flatnonzero(~in_range)
         whole = UncompressedRows.of(outside, X[outside])
         return EncodedBatch(len(X), base, SpecialRows(zero, whole, refinements))
@@ -192,6 +216,13 @@ class CodedRows:
     def index(self) -> _native.Index:
         """For scans of the base codes."""
         return _native.Index(self.store.kernel, self.n_rows, self.codec.query_map())
+
+    def n_unusual(self) -> int:
+        """How many rows have a higher grade than a row usually gets."""
+        refined = (
+            len(r.rows) for g, r in self.special.refinements.items() if g > self.encoder.grade
+        )
+        return sum(refined) + len(self.special.whole.rows) * (not self.is_lossless)
 
     def grades(self) -> Array:
         return self.special.grades(self.n_rows)

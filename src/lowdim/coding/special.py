@@ -5,6 +5,7 @@ a second code of its residual at so many bits a coordinate, and WHOLE the row as
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,18 @@ from lowdim._core.arrays.growing import appended
 from lowdim._core.arrays.rows import Array
 from lowdim.coding.centering import Centering
 from lowdim.coding.codec import SCALAR_BYTES, Codec, Encoded, concatenated, segment_for
-from lowdim.coding.levels import MOST_BITS
+from lowdim.coding.fitting import FEWEST_TO_LEARN
+from lowdim.coding.levels import MOST_BITS, QUANTISERS
+from lowdim.coding.scalars import errors_of
 
 WHOLE = MOST_BITS + 1
 ROW_NUMBER_BYTES = 4
+# Some rows of real embeddings have twice the usual error, and each one that is set apart slows a
+# search. So a row is unusual only at 3 times; or at 1.5 times, if a fifth of its batch is so too.
+_UNUSUAL_ALONE, _UNUSUAL_TOGETHER, _TOGETHER_SHARE = 3.0, 1.5, 0.2
+_LOST_SHARE = 0.3  # With an error of this share of its length, it may even miss itself.
+_FEWEST_TO_JUDGE = 32
+_GAINS = [QUANTISERS[grade].error ** -0.5 for grade in range(1, WHOLE)]  # By which each divides it.
 _SEEDS_A_GRADE = 32  # More than a codec has segments, each of which takes one.
 
 
@@ -42,6 +51,38 @@ class UncompressedRows(NamedTuple):
         return cls(rows, np.array(X, X.dtype.newbyteorder("=") if usual else "f8", order="C"))
 
 
+class UsualErrors(NamedTuple):
+    """The errors that nine in ten rows stayed within, of those that a codec was fitted to.
+
+    A row with a much greater one would miss its neighbours, and even itself.
+    """
+
+    relative: float
+    absolute: float
+
+    @classmethod
+    def of(cls, codes: Encoded, n_rows: int) -> "UsualErrors | None":
+        """From a sample of the codes of ``n_rows`` rows; or None, if those show too little."""
+        if n_rows < _FEWEST_TO_JUDGE:
+            return None
+        relative, absolute = np.quantile([errors_of(codes.scalars), codes.errors()], 0.9, axis=1)
+        # Codes that were not fitted have bits to spare.
+        absolute *= 2 if n_rows < FEWEST_TO_LEARN else 1
+        return cls(float(relative), float(absolute)) if absolute > 0 else None
+
+    def grades(self, codes: Encoded) -> Array:
+        """For each row 0; or if it is unusual, the least grade that makes its error a usual one."""
+        excess = codes.errors() / self.absolute
+        if excess.max(initial=0) <= 1:
+            return np.zeros(len(excess), np.int64)
+        is_lost = errors_of(codes.scalars) > max(_LOST_SHARE, _UNUSUAL_TOGETHER * self.relative)
+        are_many = (excess > _UNUSUAL_TOGETHER).sum() > max(3, _TOGETHER_SHARE * len(excess))
+        is_unusual = excess > np.where(
+            is_lost, 1, _UNUSUAL_TOGETHER if are_many else _UNUSUAL_ALONE
+        )
+        return np.asarray((1 + np.searchsorted(_GAINS[:-1], excess / 0.8)) * is_unusual)
+
+
 class SpecialRows(NamedTuple):
     """The exceptions among some rows. It never changes, and later ones may share its memory."""
 
@@ -57,6 +98,11 @@ class SpecialRows(NamedTuple):
     def unplaced(self) -> Array:
         """The rows whose base codes do not say where they are."""
         return np.union1d(self.zero, self.whole.rows) if self.whole.rows.size else self.zero
+
+    def refined(self) -> Array:
+        """The rising rows that have a second code."""
+        parts = [each.rows for each in self.refinements.values()]
+        return np.sort(np.concatenate(parts), kind="stable") if parts else self.zero[:0]
 
     def extended(self, first: int, new: "SpecialRows") -> "SpecialRows":
         """With the exceptions among later rows, which ``new`` numbers from 0 and not ``first``."""
@@ -120,6 +166,7 @@ class SpecialRows(NamedTuple):
         )
 
 
+@lru_cache(maxsize=2 * MOST_BITS)
 def codec_of_grade(base: Codec, grade: int, scale: float | None = None) -> Codec:
     """A residual has no principal directions, so it is only rotated at random."""
     d = base.n_features

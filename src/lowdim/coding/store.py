@@ -3,13 +3,12 @@
 Rows are only ever appended, so a reader that knows how many it wants needs no lock.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from lowdim import _native
 from lowdim._core.arrays.rows import Array, aligned_zeros
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.codec import SCALAR_BYTES, Encoded
 from lowdim.coding.lines import LINE_BYTES
 from lowdim.coding.records import RecordFormat

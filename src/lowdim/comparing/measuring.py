@@ -12,7 +12,6 @@ from lowdim.comparing.methods import StorageMethod
 from lowdim.distances.metrics import normalized
 from lowdim.distances.points import Points
 from lowdim.quantizing.measuring import scrambled, unscrambled
-from lowdim.recall.estimates import without_own
 from lowdim.recall.ground_truth import GroundTruth
 from lowdim.recall.tuning import TuningSet
 from lowdim.search.engine import Nearest, merged
@@ -55,7 +54,8 @@ class Measurer:
 
             for _ in self._source.map(title, search):
                 pass
-        found = [without_own(queries.own, unscrambled(each.rows))[0] for (each,) in best]
+        found = [queries.others(self._n_candidates, unscrambled(each.rows))[0] for (each,) in best]
+        found = [each[:, : min(each.shape[1] for each in found)] for each in found]
         return [
             (right[:, :k].mean(axis=1), np.minimum(right.sum(axis=1), k) / k)
             for right in np.hsplit(self._truth.hits(np.hstack(found), k), len(ways))

@@ -1,7 +1,6 @@
 """The ways to store rows in fewer bytes, each as its own tools do it, behind one interface."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, Rows, is_sparse, n_bytes, packed
 from lowdim._core.arrays.sparse import multiply
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.rows import Encoder, encoded
 from lowdim.distances.metrics import normalized
 from lowdim.distances.principal import leading_directions, principal_directions

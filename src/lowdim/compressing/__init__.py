@@ -67,7 +67,8 @@ def compress(
         A distinct id for each row, which the codes keep.
     graph : bool
         Also build a graph, with which a search reads a few thousand rows and not all. It takes 56
-        to 80 bytes a row, which ``n_bytes`` does not count. The stated recall is then that of the graph.
+        to 80 bytes a row, which ``n_bytes`` does not count. The stated recall is then that of the
+        graph.
 
     Returns
     -------

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from lowdim._core.arrays.sampling import random_rows
 from lowdim._core.arrays.sources import RowSource
 from lowdim._core.estimate import Estimate
 from lowdim._core.running import progress
+from lowdim._core.running.forking import cached_property
 from lowdim._core.storage import container
 from lowdim.auditing.result import Audit
 from lowdim.codes.collection import Codes
@@ -20,7 +20,6 @@ from lowdim.codes.saving import saved_form
 from lowdim.codes.snapshot import Metadata, Snapshot
 from lowdim.coding.fitting import FEWEST_TO_LEARN
 from lowdim.coding.rows import CodedRows, encode_all
-from lowdim.coding.special import WHOLE
 from lowdim.compressing import for_eps
 from lowdim.compressing.result import Compression, compression_of
 from lowdim.compressing.sizing import CodeSizes, training_rows
@@ -36,6 +35,7 @@ from lowdim.recall.tuning import TuningSet, tuning_depth
 
 _N_QUERIES = 1000  # That measure a recall; a target of recall takes more, for a tighter bound.
 _MOST_QUERIES = 50_000
+_MOST_FUTURE_NEIGHBORS = 100
 _FEWEST_FOR_GRAPH = 512  # Among fewer rows, a walk would score most of them.
 
 
@@ -75,9 +75,10 @@ class Compressor:
         audit: Audit | None = None
         if target.check is None:
             size = source.n_rows * min(target.n_bytes or sizes.whole, sizes.whole)
-            count = n_affordable(size, source.n_features, target.n_neighbors)
-            queries = self._measuring.part(slice(count))
-            self._blank_monitor = RecallMonitor.of(sizes.centering, queries, target.n_neighbors)
+            # A few first rows may grow to many, but then hardly to any number of neighbours.
+            k = min(target.n_neighbors, max(self._k, _MOST_FUTURE_NEIGHBORS))
+            queries = self._measuring.part(slice(n_affordable(size, source.n_features, k)))
+            self._blank_monitor = RecallMonitor.of(sizes.centering, queries, k)
         if target.recall is not None:
             state, recall = self._for_recall(sizes, target.recall)
         else:
@@ -104,6 +105,8 @@ class Compressor:
         if state.graph is not None:
             state = replace(state, graph=self._tuner(state.coded, state.graph).with_table())
         monitor = None if audit else self._monitor(state.coded)
+        if target.graph and state.graph is None and can_have_graph(state.coded.encoder):
+            metadata = replace(metadata, graph_at=2 * max(source.n_rows, _FEWEST_FOR_GRAPH))
         state = Snapshot(
             state.coded, replace(metadata, promise=promise), ids, columns, monitor, state.graph
         )
@@ -145,7 +148,8 @@ class Compressor:
             aim = target._replace(recall=1 - share * (1 - wanted))
             if size < sizes.whole and self._source.n_rows > 1:
                 size = self._least_size(sizes, aim, size)
-            state = self._searchable(encode_all(self._source, sizes.encoder(size)), target)
+            encoder = sizes.encoder(size).minding_errors(self._sample, self._source.n_rows)
+            state = self._searchable(encode_all(self._source, encoder), target)
             if self._wants_graph and state.graph is None and not state.coded.is_lossless:
                 self._wants_graph, size = False, sizes.fewest  # A scan needs fewer bytes.
             elif target.is_met_by(recall := self._measure(state, target.estimate)):
@@ -187,7 +191,7 @@ class Compressor:
                 max(depth, (MORE_NEIGHBORS * k + 1) * target.graph),
             )
         if self._blank_monitor:
-            asked["monitor"] = (self._blank_monitor.queries(), list_depth(target.n_neighbors))
+            asked["monitor"] = (self._blank_monitor.queries(), list_depth(self._blank_monitor.k))
         return dict(
             zip(asked, ground_truths(self._source, target.metric, *asked.values()), strict=True)
         )
@@ -222,17 +226,20 @@ class Compressor:
         """As many of the sample's queries as the size of the codes affords."""
         if coded.is_lossless or (monitor := self._blank_monitor) is None:
             return None
-        count = n_affordable(coded.n_bytes(), self._source.n_features, self._target.n_neighbors)
+        count = n_affordable(coded.n_bytes(), self._source.n_features, monitor.k)
         if count := count * (coded.n_rows > 1):
             truth = self._truths["monitor"]
             monitor = monitor.with_truth(truth.values, truth.rows)
-        return monitor.part(slice(count))
+        monitor = monitor.part(slice(count))
+        monitor.weights[:] = coded.n_rows / max(1, len(monitor))
+        return monitor
 
     def _add_notes(self, state: Snapshot) -> None:
         coded = state.coded
         if self._target.graph and state.graph is None:
             self._notes.append(
                 "a graph would not beat a scan of these rows at this recall, so they have none"
+                + "; it is tried again as rows are added" * can_have_graph(coded.encoder)
             )
         if state.graph is not None:
             size = state.graph.n_bytes(coded)
@@ -242,8 +249,7 @@ class Compressor:
                 f"{coded.n_rows:,} rows are too few to learn from, so the codes are of a kind that "
                 "suits any rows; once there are thousands, compress them again for a smaller file"
             )
-        grades, n = coded.grades(), coded.n_rows
-        n_whole, n_raised = int((grades == WHOLE).sum()), int((grades > coded.encoder.grade).sum())
+        n, n_whole, n_raised = coded.n_rows, len(coded.special.whole.rows), coded.n_unusual()
         if coded.is_lossless:
             why = (
                 "they fit in n_bytes"
@@ -253,7 +259,7 @@ class Compressor:
             self._notes.append(f"the rows are stored uncompressed, as {why}")
             return
         if n_raised:
-            why = "are close to others" if self._target.check else "lie far beyond the others"
+            why = "are close to others" if self._target.check else "are unlike them"
             self._notes.insert(
                 0,
                 f"{n - n_raised:,} rows take {coded.codec.n_bytes:,} bytes, and "

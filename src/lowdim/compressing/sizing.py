@@ -9,6 +9,7 @@ from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.sampling import random_rows
 from lowdim._core.running import progress
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.fitting import FEWEST_TO_LEARN, CodecOptions, CodecTrainer, axis_pays
 from lowdim.coding.levels import MOST_BITS, QUANTISERS
 from lowdim.coding.rows import Encoder, encoder_for
@@ -28,6 +29,7 @@ _OPTIONS = (
     CodecOptions(principal=False),
 )
 _LEAST_GAIN = 0.006
+_FAR_APART = 0.03  # If cells leave less than this share of the variance, they need no trial.
 # The share of the variance that the first of two codes may lose. A search decodes the more
 # candidates the more that is.
 _MOST_FIRST_ERROR = 0.0015
@@ -62,6 +64,11 @@ class CodeSizes:
         self.fewest = min(self._trainer.fewest_bytes, self.whole)
         self.one_code, self.centering = self._trainer.most_bytes, self._trainer.centering
         self._most_for_one = self.one_code + 1  # A cell's number may take a byte more.
+
+    @cached_property
+    def _are_far_apart(self) -> bool:
+        """Whether the rows lie in clusters that are small beside their distances."""
+        return self._trainer.share_within_cells() < _FAR_APART
 
     def safe_size(self, recall: float) -> int:
         """A size that keeps about this recall on most data, for rows that are too few to tell."""
@@ -115,6 +122,9 @@ class CodeSizes:
 
     def choose_for_recall(self, n_bytes: int, tuning: TuningSet) -> bool:
         """`choose_options` by recall; and cells too, if they repay their centres' bytes."""
+        if self._are_far_apart:
+            self._options = self._options._replace(cells=True)
+            return False
         is_unusual = self.choose_options(n_bytes, tuning.recall)
         with progress.stage("Trying cells"):
             if n_bytes > self.one_code or (cells := self._trainer.cells) is None:
@@ -130,6 +140,8 @@ class CodeSizes:
     def least(self, tuning: TuningSet, target: RecallTarget, fewest: int = 0) -> int:
         """About the least size, from ``fewest`` up, that is likely to meet a target."""
         fewest, self._most_for_one = max(fewest, self.fewest), self.one_code + 1
+        if self._are_far_apart:  # Without cells, most sizes would fail, and slowly.
+            self._options = self._options._replace(cells=True)
         with progress.stage("Trying sizes"):
             beyond = min(self._most_for_one + 1, self.whole)
             if fewest < beyond and (size := self._bisect(tuning, target, fewest, beyond)) < beyond:

@@ -8,7 +8,6 @@ doubt is computed again from the differences, in float64.
 
 import copy
 import math
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +19,7 @@ from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, Rows, is_packed, is_sparse, packed, require_finite
 from lowdim._core.arrays.sampling import evenly_spaced
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.distances.exact import SquaredDistances, exact_squares
 from lowdim.distances.tiles import Tile, tile_pairs

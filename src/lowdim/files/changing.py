@@ -57,7 +57,7 @@ def add(codes: Path, input: Path, *, compact: bool, reading: Reading) -> Command
 
 
 def remove(
-    codes: Path, ids: list[str] | None, *, ids_from: Path | None, compact: bool
+    codes: Path, ids: list[str] | None, *, ids_from: Path | None, compact: bool, by_number: bool
 ) -> CommandOutput:
     """Remove rows by their ids, or if they have none, by their numbers."""
     names, notes = list(ids or ()), list[str]()
@@ -66,7 +66,15 @@ def remove(
     if ids_from is not None:  # Before the lock is taken, since a pipe may be slow.
         names += _ids_in(ids_from, snapshot_of(_loaded(codes)).metadata.id_name, notes)
     with _opened(codes) as held:
-        own, n_before = snapshot_of(held).ids, len(held)
+        now, n_before = snapshot_of(held), len(held)
+        own, flaws = None if by_number else now.ids, list[str]()
+        if names and own is None and not by_number and now.columns is not None:
+            now.columns.ids(None, flaws)
+        for flaw in flaws[:1]:
+            raise ValueError(
+                f"{codes} has no ids, since {flaw}; mend that column and compress again, or give "
+                "--by-number if you mean the numbers of rows, counted from 0"
+            )
         if own is not None and own.are_text:
             respelled = _respelled(held, names, _tidied)
             wanted: list[Any] = [respelled.get(each, each) for each in names]
@@ -130,10 +138,14 @@ def _respelled(codes: Codes, ids: list[str], spell: Callable[[str], str]) -> dic
 
 def _as_integer(text: str, path: Path, ids: Ids | None) -> int:
     try:
-        return int(_without_point(text))
+        number = int(_without_point(text))
     except ValueError:
         kind = "has no ids, so its rows go by their numbers" if ids is None else "has integer ids"
         raise ValueError(f"{path} {kind}, got {text!r:.60}") from None
+    if abs(number) >= 2**63:
+        kind = "row numbers" if ids is None else "ids"
+        raise ValueError(f"the {kind} of {path} are 64-bit signed integers, got {text:.60}")
+    return number
 
 
 @contextmanager

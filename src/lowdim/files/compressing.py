@@ -124,7 +124,10 @@ def compress(
                 "give --keep too"
             )
         compressor, columns = Compressor(rows, target, queries), rows.columns()
-        id_name, row_ids = (columns and columns.ids(ids)) or (None, None)
+        flaws: list[str] = []
+        id_name, row_ids = (columns and columns.ids(ids, flaws)) or (None, None)
+        outcome = "the codes have no ids" if id_name is None else f"the ids are {id_name!r}"
+        warnings = [f"Warning: {flaw}; {outcome}" for flaw in flaws[:1]]
         known = Metadata(
             source.n_rows, target.eps, source.feature_names, source.vector_name, id_name
         )
@@ -133,7 +136,7 @@ def compress(
             result.codes.save(temporary)
         line = f"{source.name} ({disk_size(source.path)}) -> {path} ({disk_size(temporary)})"
         line += ", with the other columns" * bool(source.kept_names)
-        written = FileCompression(**vars(result), file_notes=(line, *workspace.notes()))
+        written = FileCompression(**vars(result), file_notes=(line, *warnings, *workspace.notes()))
         page.write(render, f"{source.name} compressed to {path}", written)
         return written
 

@@ -1,7 +1,7 @@
 """Near-duplicates among the rows of a file, or between the rows of two files."""
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from lowdim._core import checks
 from lowdim._core.arrays.rows import Array
 from lowdim._core.results import PRINTED_ONLY, Result
+from lowdim._core.running.forking import cached_property
 from lowdim._core.storage.atomic import PathLike
 from lowdim.distances.metrics import narrowed
 from lowdim.files.plumbing import filtering

@@ -47,6 +47,10 @@ _REBUILT_SHARE = 1 / 3  # Linking more of the rows than this by walks is slower 
 # Above 256 entries, keep as few as one in eight: if walks from those, for 16 rows each, reach all
 # but 2% of the others.
 _FEWEST_ENTRIES, _MOST_THINNING, _N_TRIED, _MOST_UNREACHED = 256, 8, 16, 0.02
+# All rows are looked up if more than 7 of a sample of 10,000 are lost. At most one row in 32
+# becomes an entry.
+_N_SAMPLED, _MOST_LOST_IN_SAMPLE, _ROWS_AN_ENTRY = 10_000, 7, 32
+_MOST_KEPT = 512  # By a walk that looks a row up. Users' walks keep at least as many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +108,9 @@ class Graph:
     def _rebuilt(self, coded: CodedRows) -> "Graph":
         """Built anew, so that the efforts that were measured still fit it."""
         built = self._built(coded, self.length_power, self.edges.shape[1])
-        return replace(self, edges=built.edges, entries=built.entries)
+        return replace(self, edges=built.edges, entries=built.entries).reaching(
+            coded, coded.placed.numbers()
+        )
 
     def _with_fewer_entries(self, coded: CodedRows) -> "Graph":
         """Every query scores all entries, and only far-apart clusters need that many."""
@@ -118,6 +124,45 @@ class Graph:
         if (unreached := from_few > from_all).mean() > _MOST_UNREACHED:
             return self
         return replace(self, entries=np.union1d(few, self.entries[unreached]))
+
+    def reaching(self, coded: CodedRows, rows: Array) -> "Graph":
+        """With more entries, so that the usual walk for any of these rows finds that row.
+
+        Walks can miss a whole tight cluster, whose rows spend their edges on each other. Many rows
+        are all tried only if a sample shows such a loss. By inner product, a row need not be found.
+        """
+        if self.efforts is None or not rows.size or coded.encoder.metric == "inner_product":
+            return self
+        if len(rows) > 2 * _N_SAMPLED:
+            sample = rows[random_rows(len(rows), _N_SAMPLED, coded.n_rows, 5)]
+            if len(self._lost(coded, sample, 1)) <= _MOST_LOST_IN_SAMPLE:
+                return self
+        graph, most = self, _FEWEST_ENTRIES + coded.n_rows // _ROWS_AN_ENTRY
+        # A row that is only just found may be missed by a query that is a little different.
+        while len(graph.entries) < most and (rows := graph._lost(coded, rows, 0.5)).size:
+            # One entry may bring back many rows.
+            count = min(1 + len(rows) // 8, most - len(graph.entries))
+            order = random_rows(len(rows), len(rows), 0, 5)
+            new, rows = np.split(rows[order], [count])
+            graph = replace(graph, entries=np.union1d(graph.entries, new).astype(np.uint32))
+        return graph
+
+    def _lost(self, coded: CodedRows, rows: Array, effort: float) -> Array:
+        """Those for which a walk at this share of the usual margin finds no row that near."""
+        assert self.efforts is not None
+        codec, index, lost = coded.codec, self.index(coded), [rows[:0]]
+        margin, k, _ = self.efforts.usual
+        for block in block_slices(len(rows), codec.n_features):
+            codes, some = coded.store.take(rows[block]), rows[block]
+            Q, near = (
+                np.ldexp(each, codec.centering.exponent)
+                for each in (codec.decode(codes), codes.errors() / 2)
+            )
+            for count, width in ((1, 0.0), (k, effort * margin)):  # The shortest walk finds most.
+                is_lost = ~(_walk(index, Q, count, None, width, _MOST_KEPT)[0][:, 0] <= near)
+                some, Q, near = some[is_lost], Q[is_lost], near[is_lost]
+            lost.append(some)
+        return np.concatenate(lost)
 
     def index(self, coded: CodedRows) -> _native.Index:
         query_map, arrays = coded.codec.query_map(True), (self.edges, self.entries, self.by_lines)
@@ -139,7 +184,17 @@ class Graph:
         n_entries = n_cells_for(n) - n_cells_for(first)
         longer = replace(self, edges=edges)
         vectors = None if X is None else lambda some: readable(X[some - first])
-        return longer._walked_in(coded, rows, n_entries, None if is_copied else journal, vectors)
+        longer = longer._walked_in(coded, rows, n_entries, None if is_copied else journal, vectors)
+        # New rows may hide older ones, so all are looked up whenever there are about a tenth more.
+        shift = max(0, n.bit_length() - 4)
+        return longer.reaching(
+            coded,
+            linkable.numbers()
+            if first >> shift != n >> shift
+            else rows[:0]
+            if len(rows) < 2
+            else rows,
+        )
 
     def compacted(self, before: CodedRows, after: CodedRows) -> "Graph":
         """For the rows ``after``, which are those of ``before`` that were not removed."""
@@ -157,7 +212,10 @@ class Graph:
         if len(hurt) > _REBUILT_SHARE * after.n_rows or not entries.size:
             return self._rebuilt(after)
         edges = as_bytes(numbers[old], width_for(after.n_rows))
-        return replace(self, edges=edges, entries=entries)._walked_in(after, hurt)
+        graph = replace(self, edges=edges, entries=entries)._walked_in(after, hurt)
+        orphans = np.unique(ends[~live])  # Removed rows led to these.
+        orphans = orphans[orphans < n]
+        return graph.reaching(after, numbers[orphans[before.placed.has(orphans)]].astype(np.int64))
 
     def fields(self) -> dict[str, Any]:
         assert self.efforts is not None
@@ -241,13 +299,18 @@ class Graph:
 
 
 def _walk(
-    index: _native.Index, Q: Array, k: int, allowed: tuple[Array, int] | None
+    index: _native.Index,
+    Q: Array,
+    k: int,
+    allowed: tuple[Array, int] | None,
+    margin: float = 1.0,
+    most_kept: int = 0,
 ) -> tuple[Array, Array]:
     """The values and numbers of near rows, of which at most two are copies of each other."""
     values, rows = np.full((len(Q), k), np.inf), np.full((len(Q), k), NO_EDGE, np.int64)
-    index.search(
-        Q, values, rows, threads.count_for(len(Q)), allowed, (1.0, k, 256 * k, 2), _native.Scan.NONE
-    )
+    most_kept = max(k, most_kept)
+    effort = margin, most_kept, 256 * most_kept, 2, 256 * most_kept
+    index.search(Q, values, rows, threads.count_for(len(Q)), allowed, effort, _native.Scan.NONE)
     return values, rows.clip(max=NO_EDGE).astype(np.uint32)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from lowdim._core import checks, randomness
 from lowdim._core.arrays.blocks import batches
 from lowdim._core.arrays.rows import Array
+from lowdim._core.running.forking import cached_property
 from lowdim.distances import metrics
 from lowdim.distances.copies import first_with_hash, row_hashes
 from lowdim.neighbors.finders.base import PairFinder, PairSample

@@ -4,7 +4,6 @@ A column is the "image" of one input coordinate: the point to which its unit vec
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,6 +13,7 @@ from lowdim._core import checks
 from lowdim._core.arrays.blocks import batches
 from lowdim._core.arrays.rows import Array, Rows, packed
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.projections.base import Projection
 
 # Entries of the matrix that exist at once. It is fixed here, not by `arrays.blocks`, because it

@@ -13,7 +13,7 @@ docs/saved-files.md has the exact definition.
 """
 
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from lowdim._core import checks, randomness
 from lowdim._core.arrays.blocks import row_blocks
 from lowdim._core.arrays.rows import Array, Rows, is_packed, packed
 from lowdim._core.running import threads
+from lowdim._core.running.forking import cached_property
 from lowdim.projections.base import Projection, require_no_wider
 from lowdim.projections.orthonormal import Orthonormal
 

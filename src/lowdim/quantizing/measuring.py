@@ -6,7 +6,6 @@ import numpy as np
 
 from lowdim._core.arrays.rows import Array, Rows
 from lowdim.quantizing.encoding import Encoding
-from lowdim.recall.estimates import without_own
 from lowdim.recall.ground_truth import GroundTruth
 from lowdim.search.choosing import nearest_among
 from lowdim.search.engine import Nearest, merged
@@ -38,7 +37,7 @@ def stored_recalls(encoding: Encoding, truth: GroundTruth, k: int, n_candidates:
         partial(_nearest_in_block, encoding, encoding.searchable(asked, as_queries=True), depth),
         partial(_nearer, depth),
     )
-    rows = without_own(truth.queries.own, unscrambled(found.rows))[0]
+    rows = truth.queries.others(n_candidates, unscrambled(found.rows))[0]
     return np.asarray(np.minimum(truth.hits(rows, k).sum(axis=1), k) / k)
 
 

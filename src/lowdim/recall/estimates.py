@@ -24,17 +24,19 @@ def without_own(own: Array | None, rows: Array, *others: Array) -> tuple[Array, 
     return tuple(each[kept].reshape(len(rows), -1) for each in (rows, *others))
 
 
-def recall_estimate(recalls: Array, *, exhaustive: bool, attempt: int | None = None) -> Estimate:
+def recall_estimate(
+    recalls: Array, *, exhaustive: bool, attempt: int | None = None, weights: Array | None = None
+) -> Estimate:
     """The mean of the queries' recalls. Unless they are all queries, it has an interval.
 
     A job that measures one size after another until one passes numbers each ``attempt`` from 0. The
     attempts then share `DELTA`, so that the interval holds whichever of them ends the job.
     """
-    mean = float(recalls.mean())
+    mean = float(np.average(recalls, weights=weights))
     if exhaustive:
         return Estimate(mean, mean, mean, 0.0, "verified")
     risk = DELTA if attempt is None else DELTA * risk_share(attempt)
-    low, high = lower_bound(recalls, risk), 1 - lower_bound(1 - recalls, risk)
+    low, high = lower_bound(recalls, risk, weights), 1 - lower_bound(1 - recalls, risk, weights)
     return Estimate(mean, low, high, DELTA, "sampled")
 
 
@@ -70,17 +72,21 @@ def recall_line(recall: Estimate, n_neighbors: int, metric: str, n_queries: int)
     )
 
 
-def lower_bound(shares: Array, risk: float = DELTA) -> float:
+def lower_bound(shares: Array, risk: float = DELTA, weights: Array | None = None) -> float:
     """A lower bound on the mean of values from 0 to 1, which fails with half the chance ``risk``.
 
     A share of queries too small for the sample to meet could find nothing, so one such query is
     added. The bound is a quantile of the mean under random weights (a Bayesian bootstrap), taken
     from the Beta law with its moments. For values that are all 0 or 1, it is Clopper and Pearson's.
+    A value that stands for more queries than another has a greater one of the ``weights``.
     """
     from scipy import special
 
-    values = np.append(shares, 0.0)
-    mean, variance = values.mean(), values.var() / (len(values) + 1)
+    values, n = np.append(shares, 0.0), len(shares) + 1
+    weights = np.ones(n) if weights is None else np.append(weights, weights.max()).astype(float)
+    weights /= weights.sum()
+    mean = weights @ values
+    variance = np.square(weights * (values - mean)).sum() * n / (n + 1)
     if mean == 0:
         return 0.0
     size = mean * (1 - mean) / variance - 1

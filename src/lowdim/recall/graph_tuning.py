@@ -7,12 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.sampling import random_rows
+from lowdim._core.estimate import Estimate
 from lowdim._core.running import progress
 from lowdim.coding.rows import CodedRows
 from lowdim.graph.efforts import Effort, Efforts, n_to_find
 from lowdim.graph.linking import Graph
-from lowdim.recall.estimates import lower_bound, without_own
-from lowdim.recall.ground_truth import GroundTruth
+from lowdim.recall.estimates import lower_bound
+from lowdim.recall.ground_truth import GroundTruth, Queries
+from lowdim.recall.monitor import DecodedRows
 from lowdim.recall.sample import RecallTarget
 from lowdim.search.among_codes import CodeShards
 from lowdim.search.code_search import VISIT_COST
@@ -53,7 +56,7 @@ class GraphTuner:
                 if usual := self._least_effort(suffices, most_visits):
                     best = replace(graph, efforts=Efforts(usual, [], [], [], [], []))
                     most_visits = usual.n_visits / _WHOLE_CODE_COST
-        return best
+        return best and best.reaching(self._coded, self._coded.placed.numbers())
 
     def _nearly_the_scan(self) -> Callable[[Array], bool]:
         queries = self._truth.queries
@@ -114,10 +117,36 @@ class GraphTuner:
     def _walk(self, truth: GroundTruth, margin: float, count: int) -> tuple[Array, float]:
         """The rows that each query finds beside its own, and the mean of the rows scored."""
         queries = truth.queries
-        options = SearchOptions(effort=Effort(margin, count, 0), own_rows=queries.own)
+        options = SearchOptions(effort=Effort(margin, count, 0), own_rows=queries.own_rows)
         found = self._searcher.nearest(queries.vectors, queries.depth(count), None, options)
         visits = float(max(1, round(found.n_read / len(found.rows))))
-        return without_own(queries.own, found.rows)[0], visits
+        return queries.others(count, found.rows)[0], visits
+
+
+def graph_for_grown(coded: CodedRows, k: int, recall: Estimate | None) -> Graph | None:
+    """A graph for codes that have this ``recall`` by a scan; or None, if it would be no faster.
+
+    The originals are gone. So its walks are held to what the scan finds for some decoded rows.
+    """
+    rows = coded.placed.numbers()
+    if recall is None or not 0 < 8 * MORE_NEIGHBORS * k < len(rows):
+        return None
+    own = rows[random_rows(len(rows), min(_TABLE_QUERIES, len(rows) // 4), coded.codec.seed, 1)]
+    queries, depth = Queries(coded.decode(own), own), MORE_NEIGHBORS * k + 1
+    found = CodeShards(coded).searcher().nearest(queries.vectors, queries.depth(depth))
+    nearest = queries.others(depth, found.rows, found.values)
+    truth = GroundTruth.of(DecodedRows(coded), coded.encoder.metric, queries, *nearest)
+    target = RecallTarget(1 - max(_WALK_LOSS * (1 - recall.value), _LEAST_LOSS), None, False)
+    if (graph := GraphTuner(coded, Graph.of(coded, own), truth, k).graph_for(target)) is None:
+        return None
+    table = (graph := GraphTuner(coded, graph, truth, k).with_table()).efforts
+    assert table is not None
+    # At worst, the walk misses other neighbours than the codes do.
+    recalls, reranked = (
+        np.maximum(np.add(each, recall.low - 1), 0).tolist()
+        for each in (table.recalls, table.reranked)
+    )
+    return replace(graph, efforts=table._replace(recalls=recalls, reranked=reranked))
 
 
 def _has_levelled_off(table: Efforts) -> bool:

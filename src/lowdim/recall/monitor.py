@@ -2,30 +2,36 @@
 
 Some queries are kept, rounded to bytes, each with a list of its true nearest rows. `add` sees each
 new row as it came, so it can keep those lists true, and removed rows are left out when they are
-read.
+read. Some added rows become queries too, so that the sample stays like the rows.
 """
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from lowdim._core.arrays.blocks import block_slices, row_blocks
-from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array, Rows, is_sparse
 from lowdim._core.arrays.selections import RowFilter
 from lowdim._core.arrays.sources import RowSource
 from lowdim._core.estimate import Estimate
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.centering import Centering
 from lowdim.coding.rows import CodedRows
 from lowdim.recall.estimates import recall_estimate
 from lowdim.recall.ground_truth import GroundTruth, Queries
 from lowdim.search.engine import Nearest, in_order
+from lowdim.search.searcher import Searcher
 
 _FILE_SHARE = 0.05  # Of the codes' bytes, what `compress` spends on the queries.
 MOST_QUERIES = 500
-_RENEWED_QUERIES = 128  # Added rows become queries until there are so many.
-_UNSEEN_SHARE = 0.1  # A query must have been compared with the originals of all but this share.
+# One added row in this many becomes a query, or as many as give the sample at least and at most
+# so many queries, and its lists at most so many places.
+_ROWS_A_QUERY, _FEWEST_RENEWED, _MOST_PLACES = 16, 128, 2**18
+_MOST_JOINED = 0.1  # Of the rows. Those from other codes bring no queries.
+_MOST_UNSEEN = 0.75  # Of the queries' neighbours, those that they may have met only as codes.
 
 
 def list_depth(k: int) -> int:
@@ -51,14 +57,18 @@ class RecallMonitor:
     rows: Array  # Its nearest rows, and -1 where the list has run out.
     values: Array  # Their rising distances, and infinity where the list has run out.
     horizons: Array  # The list has every row whose value is below this.
+    weights: Array  # How many rows it stands for.
+    own_values: Array  # The value of its own row, and so of any copy; or NaN.
 
     @classmethod
-    def of(cls, centering: Centering, queries: Queries, k: int) -> "RecallMonitor":
+    def of(
+        cls, centering: Centering, queries: Queries, k: int, weight: float = 1
+    ) -> "RecallMonitor":
         """For queries like these, with empty lists."""
         rests = np.clip(centering.scaled(queries.vectors) - _origin(centering), -(2.0**60), 2.0**60)
         n, steps = len(rests), (np.abs(rests).max(axis=1, initial=0) / 127).astype(np.float32)
         levels = np.rint(rests / np.where(steps, steps, 1)[:, np.newaxis]).clip(-127, 127) + 128
-        return cls(
+        monitor = cls(
             centering,
             levels.astype(np.uint8),
             steps,
@@ -68,7 +78,20 @@ class RecallMonitor:
             np.full((n, list_depth(k)), -1, np.int32),
             np.full((n, list_depth(k)), np.inf, np.float32),
             np.full(n, np.inf, np.float32),
+            np.full(n, weight, np.float32),
+            np.full(n, np.nan, np.float32),
         )
+        if queries.own is not None:
+            rounded, rows = monitor._scaled[0], rests + _origin(centering)
+            with np.errstate(all="ignore"):
+                is_product = centering.metric == "inner_product"
+                own = (
+                    -(rounded * rows).sum(axis=1)
+                    if is_product
+                    else np.linalg.norm(rounded - rests, axis=1)
+                )
+                monitor.own_values[:] = own
+        return monitor
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -87,16 +110,15 @@ class RecallMonitor:
 
     def with_truth(self, values: Array, rows: Array) -> "RecallMonitor":
         """With the results of a search for `queries`, less their own rows."""
-        exponent = self.centering.exponent * (1 + (self.centering.metric == "inner_product"))
-        return self._with(np.arange(len(self)), np.ldexp(values, -exponent), rows)
+        return self._with(np.arange(len(self)), np.ldexp(values, -self._exponent), rows)
 
-    def observing(self, X: Array, first: int) -> "RecallMonitor":
+    def observing(self, X: Rows, first: int, live: RowFilter) -> "RecallMonitor":
         """With some new rows, which are numbered from ``first``."""
         monitor, origin = self, _origin(self.centering)
-        for block in row_blocks(X) if len(self) else ():
+        for block in block_slices(*X.shape) if len(self) else ():
             Q, squares = self._scaled
             with np.errstate(all="ignore"):
-                rests = self.centering.scaled(X[block])
+                rests = self.centering.scaled(_dense(X[block]))
                 if self.centering.metric == "inner_product":
                     values, limits = -(Q @ rests.T), monitor.horizons
                 else:
@@ -115,19 +137,46 @@ class RecallMonitor:
             places = np.broadcast_to(np.arange(len(rows)), values.shape)
             if (depth := self.rows.shape[1]) < len(rows):
                 places = np.argpartition(values, depth, axis=1)[:, : depth + 1]
-            monitor = monitor._with(hit, np.take_along_axis(values, places, 1), rows[places])
+            values = np.take_along_axis(values, places, 1)
+            monitor = monitor._with(hit, values, rows[places], live)
         return monitor
 
-    def n_wanted(self) -> int:
-        """How many added rows should become queries, if rows stand in for those."""
-        return max(0, _RENEWED_QUERIES - len(self))
+    def renewed(self, X: Rows, coded: CodedRows, earlier: Searcher) -> "RecallMonitor":
+        """With some of the rows ``X``, which are the last of ``coded``, as queries.
+
+        They meet the ``earlier`` rows only as codes, and have yet to observe ``X``.
+        """
+        live, first = coded.live, earlier.n_rows
+        most = min(MOST_QUERIES, _MOST_PLACES // self.rows.shape[1])
+        if not most:
+            return self
+        step = max(1, live.count / most, min(_ROWS_A_QUERY, live.count / _FEWEST_RENEWED))
+        # Row numbers come again after a compaction, so it is the content that draws the start.
+        start = step * zlib.crc32(_dense(X[:1]).tobytes()) / 2**32
+        if start >= X.shape[0]:
+            return self
+        own = first + np.arange(start, X.shape[0], step).astype(np.int64)
+        new = self.of(self.centering, Queries(_dense(X[own - first]), own), self.k, step)
+        allowed = RowFilter.of_mask(live.mask[:first])
+        values, rows, _ = earlier.nearest(new.queries().vectors, self.rows.shape[1], allowed)
+        with np.errstate(over="ignore"):
+            values = np.ldexp(values, -new._exponent)
+        for column in range(rows.shape[1]):  # A copy has the same code.
+            is_copy = (coded.store.records(rows[:, column]) == coded.store.records(own)).all(axis=1)
+            values[is_copy, column] = new.own_values[is_copy]
+        new = replace(
+            new._with(np.arange(len(own)), values, rows), since=np.full(len(own), first, np.int32)
+        )
+        old = self.part(live.has(self.own))
+        if len(old) + len(new) > 1.25 * most:
+            bits = old.steps.view(np.uint32) ^ old.weights.view(np.uint32)
+            old = old.part(bits * np.uint32(0x9E3779B1) / 2**32 * step < old.weights)
+            np.maximum(old.weights, step, out=old.weights)
+        both = zip(old.arrays().values(), new.arrays().values(), strict=True)
+        return RecallMonitor(self.centering, *map(np.concatenate, both))
 
     def part(self, which: slice | Array) -> "RecallMonitor":
         return RecallMonitor(self.centering, *(a[which].copy() for a in self.arrays().values()))
-
-    def united(self, other: "RecallMonitor") -> "RecallMonitor":
-        own, others = self.arrays().values(), other.arrays().values()
-        return RecallMonitor(self.centering, *map(np.concatenate, zip(own, others, strict=True)))
 
     def with_joined(self, count: int) -> "RecallMonitor":
         return replace(self, n_joined=self.n_joined + np.int32(count))
@@ -147,22 +196,42 @@ class RecallMonitor:
         self, coded: CodedRows, measure: Callable[..., tuple[Array, Estimate]]
     ) -> Estimate | None:
         """What `Snapshot.measured` gives for these queries; or None, if none of them can tell."""
-        values, rows, _ = self._live_lists(coded.live)
-        if (k := min(self.k, coded.live.count - 1)) < 1:
+        live, metric = coded.live, self.centering.metric
+        if (k := min(self.k, live.count - 1)) < 1 or not len(self):
             return None
-        unseen = (self._n_before(coded.live) + self.n_joined) / coded.live.count
-        usable = np.flatnonzero((rows[:, k - 1] >= 0) & (unseen <= _UNSEEN_SHARE))
+        values, rows, _ = self._live_lists(live)
+        share = 1e-5 if metric == "inner_product" else 2e-3
+        is_copy = np.isclose(values, self.own_values[:, np.newaxis], share, 1e-7) & (rows >= 0)
+        copies = -np.sort(np.where(is_copy, -rows, 1), axis=1)
+        values, rows, _ = in_order(
+            Nearest(np.where(is_copy, np.inf, values), np.where(is_copy, -1, rows)), rows.shape[1]
+        )
+        # A query whose own row has gone may have been added again, perhaps a little changed.
+        is_current = (self.own < 0) | live.has(np.maximum(self.own, 0))
+        joined = self.n_joined / live.count
+        usable = np.flatnonzero((rows[:, k - 1] >= 0) & is_current & (joined <= _MOST_JOINED))
         if not usable.size:
             return None
-        truth = GroundTruth(_Decoded(coded), self.centering.metric, self.queries(), rows, values)
-        truth = truth.part(usable)._replace(
-            rows=np.where(rows < 0, rows[:, :1], rows)[usable].astype(np.int64)
+        unseen = (rows[:, :k] < self.since[:, np.newaxis]).mean(axis=1) + joined
+        weights = self.weights[usable]
+        if (seen := 1 - float(np.average(unseen[usable], weights=weights))) < 1 - _MOST_UNSEEN:
+            return None
+        queries = self.queries()
+        own_rows = np.column_stack([self.own, copies[:, : is_copy[usable].sum(axis=1).max()]])
+        queries = (
+            queries._replace(copies=own_rows.astype(np.int64))
+            if self.own.max() >= 0
+            else Queries(queries.vectors, None)
         )
-        estimate = measure(truth, k, partial(recall_estimate, exhaustive=False))[1]
-        # Where a query met a row only as its code, the search cannot be seen to miss that row.
-        return replace(
-            estimate, low=max(0.0, 1 - (1 - estimate.low) / (1 - float(unseen[usable].mean())))
-        )
+        rows = np.where(rows < 0, rows[:, :1], rows).astype(np.int64)
+        with np.errstate(over="ignore"):
+            values = np.ldexp(values.astype(np.float64), self._exponent)
+        truth = GroundTruth.of(DecodedRows(coded), metric, queries, rows, values).part(usable)
+        found = measure(truth, k, partial(recall_estimate, exhaustive=False, weights=weights))[1]
+        # A code's error goes unnoticed where the query met the row only as that code. That hides up
+        # to the same share of the misses, and usually less.
+        low, value = 1 - (1 - found.low) / seen, 1 - (1 - found.value) / seen**0.5
+        return replace(found, low=max(0.0, low), value=max(0.0, value))
 
     def arrays(self) -> dict[str, Array]:
         return {f"sample_{each.name}": getattr(self, each.name) for each in fields(self)[1:]}
@@ -173,20 +242,30 @@ class RecallMonitor:
     ) -> "RecallMonitor | None":
         if "sample_rows" not in arrays:
             return None
-        monitor = cls(
-            centering, *(arrays[f"sample_{each.name}"].copy() for each in fields(cls)[1:])
-        )
+        n = len(arrays["sample_steps"])
+        saved = {  # Format version 2 has neither.
+            "sample_weights": np.full(n, max(1, n_rows / max(n, 1)), np.float32),
+            "sample_own_values": np.full(n, np.nan, np.float32),
+            **arrays,
+        }
+        monitor = cls(centering, *(saved[f"sample_{each.name}"].copy() for each in fields(cls)[1:]))
         if monitor.rows.ndim != 2 or monitor.k < 1 or monitor.rows.size > 2**27:
             raise ValueError("its sample of queries has no lists")
         blank = cls.of(centering, Queries(np.zeros((0, len(centering.centre))), None), monitor.k)
-        for saved, like in zip(monitor.arrays().values(), blank.arrays().values(), strict=True):
-            if saved.dtype != like.dtype or saved.shape != (len(monitor.rows), *like.shape[1:]):
+        for array, like in zip(monitor.arrays().values(), blank.arrays().values(), strict=True):
+            if array.dtype != like.dtype or array.shape != (len(monitor.rows), *like.shape[1:]):
                 raise ValueError("the arrays of its sample of queries do not fit together")
         numbers = np.concatenate([monitor.rows.ravel(), monitor.own, monitor.since - 1])
         in_range = ((numbers >= -1) & (numbers < n_rows)).all() and (monitor.n_joined >= 0).all()
-        if not (in_range and np.isfinite(monitor.steps).all()):
+        has_weights = ((monitor.weights > 0) & (monitor.weights < np.inf)).all()
+        if not (in_range and has_weights and np.isfinite(monitor.steps).all()):
             raise ValueError("its sample of queries is out of range")
         return monitor
+
+    @property
+    def _exponent(self) -> int:
+        """Of the unit of the values."""
+        return self.centering.exponent * (1 + (self.centering.metric == "inner_product"))
 
     @property
     def _rests(self) -> Array:
@@ -200,7 +279,9 @@ class RecallMonitor:
             Q -= _origin(self.centering)
         return Q, np.square(Q).sum(axis=1, keepdims=True)
 
-    def _with(self, queries: Array, values: Array, rows: Array) -> "RecallMonitor":
+    def _with(
+        self, queries: Array, values: Array, rows: Array, live: RowFilter | None = None
+    ) -> "RecallMonitor":
         """With more rows in the lists of some queries, where they are within the horizon."""
         with np.errstate(over="ignore"):
             values = values.astype(np.float32)
@@ -209,6 +290,9 @@ class RecallMonitor:
             np.hstack([self.values[queries], np.where(inside, values, np.inf)]),
             np.hstack([self.rows[queries], np.where(inside, rows, -1)]),
         )
+        if live is not None and not live.has_all:  # Removed rows must not crowd out the others.
+            is_gone = ~live.has(np.maximum(both.rows, 0))
+            both.values[is_gone], both.rows[is_gone] = np.inf, -1
         monitor = replace(
             self, rows=self.rows.copy(), values=self.values.copy(), horizons=self.horizons.copy()
         )
@@ -231,7 +315,11 @@ def _origin(centering: Centering) -> Array:
     return centering.centre * (not centering.has_axis)
 
 
-class _Decoded(RowSource):
+def _dense(X: Rows) -> Array:
+    return np.asarray(X.toarray() if is_sparse(X) else X)
+
+
+class DecodedRows(RowSource):
     """The rows as they decode. Copies tie there as they did, which is what is asked of them."""
 
     def __init__(self, coded: CodedRows) -> None:

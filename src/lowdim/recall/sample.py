@@ -98,7 +98,7 @@ class RecallSample:
 
     def queries(self, rows: Rows) -> tuple[Queries, Queries]:
         """The queries that measure, and those that tune."""
-        own = Queries(rows, self.row_numbers)
+        own = Queries.standing_in(rows, self.row_numbers)
         drawn = own if self._given is None else Queries(self._given[self._chosen], None)
         if self.exhaustive or self._rows_tune:
             return drawn, own
@@ -123,7 +123,7 @@ class RecallSample:
 def _without_copies(rows: Queries) -> Queries:
     """Each distinct row once, unless that leaves too few.
 
-    A row with many copies has those as its neighbours, and no method misses them.
+    One row with very many copies would otherwise be most of the sample.
     """
     firsts = np.unique(first_with_hash(row_hashes(rows.vectors)))
     return rows.part(firsts) if len(firsts) >= _LEAST_DISTINCT * rows.vectors.shape[0] else rows

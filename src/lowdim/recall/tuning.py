@@ -35,9 +35,11 @@ class TuningSet:
         if source.n_rows <= min(room, 2 * truth.rows.size):
             return cls(source.take(np.arange(source.n_rows)), truth, k)
         truth = truth.part(slice(max(_FEWEST_POOL_QUERIES, room // (truth.rows.shape[1] + 1))))
-        own = truth.queries.own
-        rows = np.unique(truth.rows if own is None else np.append(truth.rows, own))
-        queries = truth.queries._replace(own=None if own is None else np.searchsorted(rows, own))
+        queries, rows = truth.queries, np.unique(truth.rows)
+        if queries.own is not None and (own_rows := queries.own_rows) is not None:
+            rows = np.union1d(rows, queries.own)
+            copies = np.where(np.isin(own_rows, rows), np.searchsorted(rows, own_rows), -1)
+            queries = Queries(queries.vectors, np.searchsorted(rows, queries.own), copies)
         renumbered = truth._replace(queries=queries, rows=np.searchsorted(rows, truth.rows))
         return cls(source.take(rows), renumbered, k)
 

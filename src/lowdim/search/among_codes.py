@@ -1,16 +1,15 @@
 """Which engines search codes: one for the base codes, and others for the special rows."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
+from collections.abc import Mapping
 from itertools import chain
 from typing import TypeAlias
 
 from lowdim._core.arrays.blocks import LARGE, block_size, block_slices
 from lowdim._core.arrays.growing import stable_parts
 from lowdim._core.arrays.rows import Array
-from lowdim._core.arrays.selections import RowFilter
-from lowdim.coding.rows import CodedRows
-from lowdim.coding.special import WHOLE
+from lowdim.coding.codec import Codec, segment_for
+from lowdim.coding.levels import MOST_BITS
+from lowdim.coding.rows import CodedRows, Encoder
 from lowdim.distances import metrics
 from lowdim.graph.linking import Graph
 from lowdim.search.byte_scan import ByteScan
@@ -19,8 +18,10 @@ from lowdim.search.engine import Engine
 from lowdim.search.reranking import Reranking
 from lowdim.search.searcher import Searcher, Shard, shards_of, zero_shard
 
-# Engines for special rows, by their grade and by where they start and stop among those of it.
-SpecialEngines: TypeAlias = Mapping[tuple[int, int, int], ByteScan]
+_MOST_DECODED = LARGE  # Blocks of refined rows that one engine holds as they decode.
+
+# Engines for special rows, by whether those are uncompressed, and where they start and stop.
+SpecialEngines: TypeAlias = Mapping[tuple[bool, int, int], ByteScan | CodeSearch]
 
 
 class CodeShards:
@@ -40,39 +41,45 @@ class CodeShards:
     ) -> None:
         self._coded, self._held, special = coded, [], coded.special
         self._tie = metrics.tie_for(coded.encoder.metric) if exact or coded.is_lossless else 0.0
-        self.engines: dict[tuple[int, int, int], ByteScan] = {}
+        self.engines: dict[tuple[bool, int, int], ByteScan | CodeSearch] = {}
         reranks = not (exact or coded.is_lossless) and coded.encoder.grade > 0
-        refined = {} if exact or reranks else {g: r.rows for g, r in special.refinements.items()}
+        refined = special.zero[:0] if exact or reranks else special.refined()
         if coded.n_rows and not coded.is_lossless:
             engine: Engine = CodeSearch(coded, graph)
-            engine = Reranking(engine, coded) if reranks else engine
-            rest = reduce(RowFilter.without, [special.whole.rows, *refined.values()], coded.live)
-            self._held.append(Shard(engine, slice(0, coded.n_rows), rest.without(special.zero)))
+            engine = Reranking(engine, coded.decode, coded.encoder.metric) if reranks else engine
+            rest = coded.live.without(special.whole.rows).without(refined)
+            all_rows, searched = slice(0, coded.n_rows), rest.without(special.zero)
+            self._held.append(Shard(engine, all_rows, searched, hides_own_rows=True))
             self._held += zero_shard(special.zero, rest)
-        # To hold many decoded rows would undo the compression, so then each search decodes them.
-        are_few = sum(map(len, refined.values())) <= block_size(coded.encoder.n_features, 2 * LARGE)
-        held, self._decoded_each_time = (refined, {}) if are_few else ({}, refined)
-        for grade, rows in {WHOLE: special.whole.rows, **held}.items():
+        for is_whole, rows in ((True, special.whole.rows), (False, refined)):
             for start, stop in stable_parts(len(rows)):
-                key, some = (grade, start, stop), slice(start, stop)
-                scan = self.engines[key] = (earlier or {}).get(key) or self._scan(grade, rows, some)
-                self._held += shards_of(scan, rows[some], scan.zero, live=coded.live)
+                key, some = (is_whole, start, stop), slice(start, stop)
+                found = self.engines[key] = (earlier or {}).get(key) or self._engine(
+                    grade, rows, some
+                )
+                self._held += self._shards(found, rows[some])
 
     def searcher(self) -> Searcher:
-        only = self._held[0] if len(self._held) == 1 and not self._decoded_each_time else None
-        n_rows, metric = self._coded.n_rows, self._coded.encoder.metric
-        return Searcher(self._all, n_rows, metric, self._tie, only_shard=only)
+        return Searcher(self._held.copy, self._coded.n_rows, self._coded.encoder.metric, self._tie)
 
-    def _all(self) -> Iterable[Shard]:
-        return chain(self._held, self._decoded()) if self._decoded_each_time else self._held
+    def _engine(self, is_whole: bool, rows: Array, some: slice) -> ByteScan | CodeSearch:
+        coded, encoder, rows = self._coded, self._coded.encoder, rows[some]
+        if is_whole:
+            return ByteScan(coded.special.whole.values[some], encoder.metric)
+        if len(rows) <= block_size(d := encoder.n_features, _MOST_DECODED):
+            return ByteScan(coded.decode(rows), encoder.metric)
+        # To hold many decoded rows would undo the compression. So they get one fine code instead,
+        # which finds the candidates.
+        codec = Codec(coded.codec.centering, [segment_for(d, MOST_BITS, 1 / d)], coded.codec.seed)
+        fine = Encoder(encoder.metric, d, encoder.dtype, codec)
+        parts = (
+            fine.batches("X", 0, coded.decode(rows[run])) for run in block_slices(len(rows), d)
+        )
+        return CodeSearch(CodedRows.empty(fine, len(rows)).extended(chain.from_iterable(parts)))
 
-    def _decoded(self) -> Iterator[Shard]:
-        for grade, rows in self._decoded_each_time.items():
-            for some in block_slices(len(rows), self._coded.encoder.n_features, LARGE):
-                scan = self._scan(grade, rows, some)
-                yield from shards_of(scan, rows[some], scan.zero, live=self._coded.live)
-
-    def _scan(self, grade: int, rows: Array, some: slice) -> ByteScan:
+    def _shards(self, engine: ByteScan | CodeSearch, rows: Array) -> list[Shard]:
         coded = self._coded
-        X = coded.special.whole.values[some] if grade == WHOLE else coded.decode(rows[some])
-        return ByteScan(X, coded.encoder.metric)
+        if isinstance(engine, ByteScan):
+            return shards_of(engine, rows, engine.zero, live=coded.live)
+        ranked = Reranking(engine, lambda some: coded.decode(rows[some]), coded.encoder.metric)
+        return shards_of(ranked, rows, None, live=coded.live)

@@ -27,6 +27,7 @@ _TREE_SHARE = 0.5  # Of the trials, those that a tree may leave to brute force.
 _BYTES_SHARE = 0.06  # Of the rows, those that a scan of bytes may leave to exact distances.
 _SPARSE_SHARE = 0.02  # Dense rows with no greater share of non-zeros are searched as sparse ones.
 _FEW_ALLOWED = 1 / 8  # Of the rows. A tree's bounds stay loose for too long among fewer.
+_MANY_WANTED, _FEW_NEIGHBORS = 1 / 16, 128  # For more, as a share and in all, bytes rank every row.
 
 # How each engine is built for prepared rows, their metric, their principal axes and a seed. Under
 # cosine the rows have length 1, so Euclidean distance ranks them.
@@ -78,7 +79,9 @@ class AutoEngine:
         name = self.name
         if self._metric != "inner_product" and not in_one_unit(self._range, magnitudes(Q)):
             name = "brute force"
-        elif name == "tree" and allowed.count < _FEW_ALLOWED * allowed.n_rows:
+        elif (name == "tree" and allowed.count < _FEW_ALLOWED * allowed.n_rows) or (
+            name != "postings" and k > _MANY_WANTED * allowed.count > _FEW_NEIGHBORS
+        ):
             name = "bytes"
         return self._engine(name).nearest(Q, k, allowed, options)
 

@@ -26,6 +26,9 @@ _HIGH_SIGMAS = 5.0  # A calibrated upper bound that fails could rule out any row
 # shares its work on each row, which makes it up to so many times cheaper again.
 VISIT_COST, _SHARING = 4, 3
 _PATIENCE = 24  # Under a filter, a walk gives up at this many times the visits that were expected.
+# It also gives up if it has passed this many times as many rows that are nearer than its last
+# neighbour as it would under a random filter.
+_MOST_NEARER = 3
 _MOST_VISITS = 2**19  # Their scratch is allocated for each call.
 
 
@@ -53,6 +56,8 @@ class CodeSearch:
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
         count, request = self.request(len(Q), k, allowed, options)
+        if options.own_rows is not None:
+            count = min(count, allowed.count - options.own_rows.shape[1])
         values, rows, n_read = searched(self.index, Q, count, request, options)
         return Nearest(values[:, :k], rows[:, :k], n_read)
 
@@ -69,7 +74,8 @@ class CodeSearch:
             count = min(max(k, effort.n_found), allowed.count)
             if budget := self._budget(n_queries, count, allowed, effort):
                 most_kept = max(8 * count, 512, allowed.n_rows // 256)
-                request["effort"] = effort.margin, most_kept, budget + 1, count
+                most_nearer = _MOST_NEARER * count * allowed.n_rows // allowed.count
+                request["effort"] = effort.margin, most_kept, budget + 1, count, most_nearer
             return count, request
         if options.every_row or options.originals is not None:
             request["scan"] = _native.Scan.FULL

@@ -33,8 +33,8 @@ class SearchOptions(NamedTuple):
     originals: Array | None = None  # The rows that codes stand for, to rank by.
     effort: Effort | None = None  # Of a walk of a graph. With None, all rows are scanned.
     every_row: bool = False  # Whether a scan must not drop rows by their lines alone.
-    # For queries that are rows: each one's own number, or -1. A walk must not use that row, whose
-    # edges would lead it straight to the answer, as they lead no new query.
+    # For queries that are rows: the numbers of each one's own row and its copies, or -1. A walk
+    # must not use those, whose edges would lead it straight to the answer, as they lead no new one.
     own_rows: Array | None = None
 
     def of_queries(self, some: Array) -> "SearchOptions":
@@ -73,6 +73,17 @@ def merged(parts: Sequence[Nearest], k: int, tie: float = 0.0) -> Nearest:
 
 def in_order(found: Nearest, k: int) -> Nearest:
     """The ``k`` first of each query's results, by value and then by row."""
+    if found.values.shape[1] > 8 * k > 0:  # Most are far from the first, and need no sorting.
+        count = int(
+            (found.values <= np.partition(found.values, k - 1)[:, k - 1 : k])
+            .sum(axis=1)
+            .max(initial=k)
+        )
+        some = np.argpartition(found.values, count - 1)[:, :count]
+        found = found._replace(
+            values=np.take_along_axis(found.values, some, 1),
+            rows=np.take_along_axis(found.rows, some, 1),
+        )
     order = np.lexsort((found.rows, found.values), axis=1)[:, :k]
     values, rows = (np.take_along_axis(each, order, 1) for each in found[:2])
     return Nearest(values, rows, found.n_read)

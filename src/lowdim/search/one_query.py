@@ -24,7 +24,9 @@ class OneQuerySearch:
     ) -> None:
         self.k, self._metric, self._dtype = k, searcher.metric, dtype
         self._shapes: tuple[tuple[int, ...], ...] = ()
-        shard = searcher.only_shard
+        shards = list(searcher.shards())
+        shard = shards[0] if shards else None
+        self._others = searcher._replace(shards=lambda: shards[1:]) if shards[1:] else None
         if shard and isinstance(engine := shard.engine, CodeSearch) and k <= shard.searched.count:
             self._count, request = engine.request(1, k, shard.searched, options)
             self._request = request.get("allowed"), request.get("effort"), request["scan"]
@@ -43,6 +45,10 @@ class OneQuerySearch:
         Q, n_threads = query.reshape(1, -1), threads.count() if self._shares else 1
         if not self._search(Q, values, rows, n_threads, *self._request) or rows.item(-1) == NO_ROW:
             return None
+        if self._others:  # Special rows are few, so they are rarely among the neighbours.
+            nearest = self._others.nearest(Q, 1).values
+            if nearest.size and nearest.item() <= values.item(self.k - 1):
+                return None
         first = (0 if query.ndim == 1 else slice(None), slice(self.k))
         dtype = self._dtype if query.dtype is _FLOAT32 else _FLOAT64
         return narrowed(from_euclidean(values[first], self._metric), dtype), rows[first]

@@ -1,11 +1,12 @@
-"""Search among codes that all have a second code: by the first, and then ranked by both."""
+"""Search among rows that have second codes: by one code, and then ranked as they decode."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from lowdim._core.arrays.blocks import block_slices
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.selections import RowFilter
-from lowdim.coding.rows import CodedRows
 from lowdim.distances.pair_values import pair_values
 from lowdim.search.engine import Engine, Nearest, SearchOptions, in_order
 
@@ -19,12 +20,13 @@ class Reranking:
     decoding changed any candidate's value.
     """
 
-    def __init__(self, first: Engine, coded: CodedRows) -> None:
-        self._first, self._coded = first, coded
+    def __init__(self, first: Engine, decode: Callable[[Array], Array], metric: str) -> None:
+        self._first, self._decode, self._metric = first, decode, metric
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
         values, rows = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
-        count, asking = min(2 * k + 16, allowed.count), np.arange(len(Q))
+        most = allowed.count - (0 if options.own_rows is None else options.own_rows.shape[1])
+        count, asking = min(2 * k + 16, most), np.arange(len(Q))
         while asking.size:
             unsure = []
             for some in (
@@ -35,7 +37,7 @@ class Reranking:
                 )
                 used, places = np.unique(found, return_inverse=True)
                 queries = np.repeat(np.arange(len(some)), count)
-                decoded, metric = self._coded.decode(used), self._coded.encoder.metric
+                decoded, metric = self._decode(used), self._metric
                 fine = pair_values(Q[some], decoded, queries, places.ravel(), metric).reshape(
                     found.shape
                 )
@@ -43,7 +45,7 @@ class Reranking:
                 with np.errstate(invalid="ignore"):
                     margins = 2 * np.abs(fine - rough).max(axis=1)
                     unsure.append(some[rough[:, -1] - margins < values[some, -1]])
-            if count >= min(allowed.count, _MOST_CANDIDATES * k):
+            if count >= min(most, _MOST_CANDIDATES * k):
                 break
-            count, asking = min(4 * count, allowed.count), np.concatenate(unsure)
+            count, asking = min(4 * count, most), np.concatenate(unsure)
         return Nearest(values, rows)

@@ -33,6 +33,7 @@ class Shard(NamedTuple):
     numbers: slice | Array  # Of the engine's rows among all rows. They rise.
     searched: RowFilter  # Those of the engine's rows that no other shard answers for.
     copies: Copies | None = None
+    hides_own_rows: bool = False  # Whether the engine leaves out `SearchOptions.own_rows`.
 
     def numbered(self, rows: Array) -> Array:
         if isinstance(self.numbers, slice):
@@ -74,7 +75,6 @@ class Searcher(NamedTuple):
     metric: str
     tie: float
     prepare: Callable[[Rows], Rows] = lambda Q: Q
-    only_shard: Shard | None = None  # If one is known to answer for all rows.
 
     def search(
         self, Q: Rows, k: int, allowed: Any, pad: Any, dtype: Any, options: SearchOptions
@@ -144,16 +144,23 @@ class Searcher(NamedTuple):
         options = options if usual is None else options.of_queries(usual)
         for shard in self.shards():
             rows = shard.candidates(k, allowed)
-            if not (count := min(k, rows.count)):
+            count, asked = min(k, rows.count), options
+            if options.own_rows is not None:
+                # `k` has room for the own rows. A walk for more rows than a user's would find more.
+                if shard.hides_own_rows and k <= rows.count:
+                    count -= options.own_rows.shape[1]
+                else:
+                    asked = options._replace(own_rows=None)
+            if not count:
                 continue
             if shard.engine is None:
                 found = _all_tied(self._values_of_zero_rows(Q, zero), rows, count)
             elif usual is None:
-                found = shard.engine.nearest(prepared, count, rows, options)
+                found = shard.engine.nearest(prepared, count, rows, asked)
             else:
                 found = _all_tied(np.full(Q.shape[0], _RIGHT_ANGLE), rows, count)
                 if usual.size:
-                    values, numbers, _ = shard.engine.nearest(prepared, count, rows, options)
+                    values, numbers, _ = shard.engine.nearest(prepared, count, rows, asked)
                     found.values[usual], found.rows[usual] = values, numbers
             parts.append(Nearest(found.values, shard.numbered(found.rows), found.n_read))
         if not parts:

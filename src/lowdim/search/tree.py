@@ -12,7 +12,6 @@ is after ADSampling (Gao and Long, 2023), which projects the whole vector at ran
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from lowdim._core.arrays.rows import Array, aligned_zeros, require_finite
 from lowdim._core.arrays.sampling import evenly_spaced
 from lowdim._core.arrays.selections import RowFilter
 from lowdim._core.running import progress, threads
+from lowdim._core.running.forking import cached_property
 from lowdim.distances.principal import PrincipalAxes, sampled_axes
 from lowdim.search.brute_force import PAIR_OVERHEAD, BruteForce
 from lowdim.search.engine import NEIGHBOR, Nearest, SearchOptions, in_order

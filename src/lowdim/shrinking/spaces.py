@@ -7,7 +7,6 @@ large rows keep their own coordinates.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from lowdim._core.arrays.blocks import row_blocks
 from lowdim._core.arrays.rows import Array, Rows, packed
 from lowdim._core.arrays.sparse import multiply
 from lowdim._core.running import progress
+from lowdim._core.running.forking import cached_property
 from lowdim.distances.principal import leading_eigenpairs, principal_directions
 from lowdim.projections import projection
 from lowdim.projections.fitted import FittedProjection

@@ -1,11 +1,11 @@
 """Sets of rows: as users give them, in masks or lists of row numbers, and as kernels take them."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lowdim._core.arrays.rows import Array
+from lowdim._core.running.forking import cached_property
 
 
 class RowFilter:

@@ -55,6 +55,7 @@ class Saved:
     fields: Mapping[str, Any]
     arrays: Mapping[str, Any] = field(default_factory=dict)
     version: int = VERSION
+    checksums: bytes = b""  # With which a file that was read ends.
 
 
 class MappedArrays(dict[str, Array]):
@@ -79,8 +80,8 @@ class MappedArrays(dict[str, Array]):
         self.unchecked = []
 
 
-def write(file: File, saved: Saved) -> None:
-    """Write ``saved`` to an open file; or to a path, whole or not at all."""
+def write(file: File, saved: Saved) -> bytes:
+    """Write ``saved`` to an open file; or to a path, whole or not at all. Returns its checksums."""
     if isinstance(file, str | os.PathLike):
         with replacing(file) as temporary, temporary.open("wb") as opened:
             return write(opened, saved)
@@ -97,7 +98,8 @@ def write(file: File, saved: Saved) -> None:
         digest.update(padding := bytes(-size % _ALIGNMENT))
         _write_all(file, padding)
         digests.append(digest.digest())
-    _write_all(file, b"".join(digests))
+    _write_all(file, checksums := b"".join(digests))
+    return checksums
 
 
 def _write_all(file: IO[bytes], data: Any) -> int:
@@ -185,7 +187,7 @@ def read(file: File, *, mapped: bool = False) -> Saved:
             arrays.unchecked.append((section, digest.tobytes()))
         else:
             _verify(name, section, digest.tobytes())
-    return replace(saved, version=version)
+    return replace(saved, version=version, checksums=digests.tobytes())
 
 
 def _read_rest(file: IO[bytes], prefix: bytes) -> Array:

@@ -6,7 +6,6 @@ Costs are counted in multiply-adds of a matrix product. Two cores do some 50 a n
 import copy
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from lowdim._core import randomness
 from lowdim._core.arrays.blocks import LARGE, block_size
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.sampling import uniform_subsets
+from lowdim._core.running.forking import cached_property
 from lowdim.distances.points import Points
 from lowdim.distances.principal import PrincipalAxes, sampled_axes
 from lowdim.neighbors.stacked import StackedRows

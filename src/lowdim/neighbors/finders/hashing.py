@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from lowdim._core.arrays.blocks import block_size
 from lowdim._core.arrays.rows import Array, Rows
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.centering import Centering, centering_for
 from lowdim.distances import metrics
 from lowdim.neighbors.finders.base import STUDY_SHARE, Offer, PairFinder, PairSample

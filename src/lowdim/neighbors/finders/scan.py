@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from lowdim._core.arrays.blocks import LARGE, batches, block_size
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running import progress
+from lowdim._core.running.forking import cached_property
 from lowdim.coding.codec import TAIL_SHARE, UNIT
 from lowdim.distances import metrics
 from lowdim.neighbors.finders.base import BYTE_COST, Offer, PairFinder, PairSample
