@@ -48,7 +48,10 @@ struct LineScorer {
   }
 
   LOWDIM_INLINE float noise(std::uint32_t row, float score) const {
-    return finalist(row, score).error * deviation_of(job.codes, *plan, score);
+    // In a tight cluster the error may exceed the distance, and the score may be that of none.
+    const float error = finalist(row, score).error, nearest = -float(scoring.shift) * scoring.alpha;
+    const float hidden = 16 * scoring.alpha * error * error * job.codes.lines.largest_share;
+    return error * deviation_of(job.codes, *plan, max(score, nearest) + hidden);
   }
 };
 

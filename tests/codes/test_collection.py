@@ -2,6 +2,8 @@
 
 import functools
 import io
+import multiprocessing
+import os
 import pickle
 import threading
 import tracemalloc
@@ -15,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowdim
+from lowdim.codes import snapshot as snapshot_module
 from lowdim.codes.columns import Columns
 from lowdim.graph.linking import Graph
 
@@ -305,3 +308,44 @@ def test_damaged_columns_give_a_value_error(place):
     stream[place] = 0x80
     with pytest.raises(ValueError, match="damaged"):
         list(Columns(stream, 3).tables())
+
+
+def test_in_tells_whether_a_row_has_an_id():
+    codes = lowdim.compress(ROWS[:50], n_bytes=12, ids=range(50)).codes
+    codes.remove(3)
+    assert [each in codes for each in (2, 3, "2", 2**70, True, None, [2])] == [True] + [False] * 6
+    assert 0 not in lowdim.compress(ROWS[:50], n_bytes=12).codes
+
+
+def test_saving_over_another_writers_rows_warns_and_writes(tmp_path):
+    lowdim.compress(ROWS[:300], n_bytes=12).codes.save(path := tmp_path / "c")
+    one, other = lowdim.load(path), lowdim.load(path, mmap=True)
+    with warnings.catch_warnings(action="error"):
+        one.remove(0)
+        one.save(path), one.save(str(path)), other.save(tmp_path / "elsewhere")
+    with pytest.warns(UserWarning, match="has changed since"):
+        other.save(path)
+    assert len(lowdim.load(path)) == 300
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_that_is_forked_amid_a_change_can_search_and_add(monkeypatch):
+    codes, inside, done = (
+        lowdim.compress(ROWS[:300], n_bytes=12).codes,
+        *[threading.Event() for _ in "ab"],
+    )
+    shards, parent = snapshot_module.CodeShards, os.getpid()
+
+    def waiting(*given):  # Within a cached property, and with the lock of the codes held.
+        if os.getpid() == parent:
+            inside.set(), done.wait()
+        return shards(*given)
+
+    monkeypatch.setattr(snapshot_module, "CodeShards", waiting)
+    (thread := threading.Thread(target=codes.add, args=(ROWS[300:400],))).start()
+    assert inside.wait(30)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: (codes.search(ROWS[0], 1), codes.add(ROWS[1]))
+    )
+    child.start(), child.join(30), done.set(), thread.join(), child.kill()
+    assert child.exitcode == 0

@@ -212,3 +212,42 @@ def test_added_ids_that_almost_match_are_warned_of(run, small):
     ran = run("add c.lowdim a.parquet")
     assert "2 ids are spelled almost like older ones, such as '17.0' and '17'" in ran.out
     assert len(lowdim.load("c.lowdim")) == 33
+
+
+def table_of(ids, **columns):
+    X = np.random.default_rng(0).normal(size=(len(ids), 8)).astype("f4")
+    return pa.table({"id": ids, **columns, "embedding": list(X)})
+
+
+def test_a_repeated_id_is_named_and_never_taken_for_a_row_number(run):
+    pq.write_table(table_of([*range(1, 40), 39]), "a.parquet")
+    assert "two rows have the id 39" in run("compress a.parquet a.lowdim").out
+    refused = run("remove a.lowdim 17")
+    assert refused.code == 2 and "--by-number" in refused.err and len(lowdim.load("a.lowdim")) == 40
+    assert run("remove a.lowdim 17 --by-number").code == 0
+    assert 18 not in lowdim.files.read("a.lowdim").columns["id"].to_pylist()
+
+
+def test_an_id_beyond_int64_gets_a_message(run):
+    pq.write_table(table_of(list(range(40))), "a.parquet")
+    pq.write_table(table_of(pa.array([2**63, 5], pa.uint64())), "b.parquet")
+    run("compress a.parquet a.lowdim")
+    refused = run("add a.lowdim b.parquet")
+    assert refused.code == 2 and "64-bit signed" in refused.err
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike those")
+@pytest.mark.parametrize("compact", [False, True])
+def test_a_row_that_python_replaces_keeps_its_other_columns(run, compact):
+    tenants = pa.array(list("abcd" * 10)).dictionary_encode()
+    pq.write_table(table_of([f"d{n}" for n in range(40)], tenant=tenants, n=range(40)), "a.parquet")
+    codes = lowdim.files.compress("a.parquet", "a.lowdim").codes
+    codes.remove(codes.rows_of("d9"))
+    for ids in (["d1", "new", "d2"], ["d1", "d9"], ["new"]):
+        codes.add(np.ones((len(ids), 8)), ids=ids)
+    if compact:
+        codes.compact()
+    codes.save("a.lowdim")
+    rows = lowdim.files.read("a.lowdim").columns.to_pylist()[-4:]
+    expected = [("d2", "c", 2), ("d1", "b", 1), ("d9", None, None), ("new", None, None)]
+    assert [tuple(row.values()) for row in rows] == expected

@@ -119,6 +119,7 @@ def test_rows_that_walk_through_their_own_edges_would_overstate_the_recall():
     )
 
     def recall(queries, own, hidden):
+        hidden = None if hidden is None else hidden[:, None]
         found = searcher.nearest(queries, 11, None, options._replace(own_rows=hidden)).rows
         table = cdist(queries, X)
         table[np.arange(500), own] = np.inf

@@ -161,7 +161,7 @@ def test_one_plain_vector_gets_what_any_other_query_would(rng, metric):
 @pytest.mark.parametrize("n_bytes", [12, 60, 100])
 def test_a_row_takes_its_n_bytes_and_no_more(tmp_path, rng, n_bytes):
     X, sizes = oracles.embeddings(rng, 1640, 200), []
-    codes = lowdim.compress(X[:1000], n_bytes=n_bytes).codes
+    codes = lowdim.compress(X[:1000], n_bytes=n_bytes, queries=X[:50]).codes
     for rows in (X[1000:1320], X[1320:]):
         codes.add(rows)
         codes.save(tmp_path / "c")

@@ -154,7 +154,7 @@ class CodeSizes:
     def _bisect(self, tuning: TuningSet, target: RecallTarget, fewest: int, passed: int) -> int:
         def is_likely(size: int) -> bool:
             encoder = self.encoder(size)
-            return encoder.base is None or target.is_likely(tuning.recalls(encoder))
+            return encoder.base is None or tuning.is_likely(encoder, target)
 
         return least_size(is_likely, fewest - 1, passed, _RESOLUTION, lambda a, b: math.sqrt(a * b))
 

@@ -50,6 +50,7 @@ _FEWEST_ENTRIES, _MOST_THINNING, _N_TRIED, _MOST_UNREACHED = 256, 8, 16, 0.02
 # All rows are looked up if more than 7 of a sample of 10,000 are lost. At most one row in 32
 # becomes an entry.
 _N_SAMPLED, _MOST_LOST_IN_SAMPLE, _ROWS_AN_ENTRY = 10_000, 7, 32
+_MOST_ROUNDS = 4
 _MOST_KEPT = 512  # By a walk that looks a row up. Users' walks keep at least as many.
 
 
@@ -138,13 +139,15 @@ class Graph:
             if len(self._lost(coded, sample, 1)) <= _MOST_LOST_IN_SAMPLE:
                 return self
         graph, most = self, _FEWEST_ENTRIES + coded.n_rows // _ROWS_AN_ENTRY
-        # A row that is only just found may be missed by a query that is a little different.
-        while len(graph.entries) < most and (rows := graph._lost(coded, rows, 0.5)).size:
-            # One entry may bring back many rows.
-            count = min(1 + len(rows) // 8, most - len(graph.entries))
-            order = random_rows(len(rows), len(rows), 0, 5)
-            new, rows = np.split(rows[order], [count])
-            graph = replace(graph, entries=np.union1d(graph.entries, new).astype(np.uint32))
+        for _ in range(_MOST_ROUNDS):  # A new entry may draw other rows' walks astray.
+            lost, before = rows, graph
+            # A row that is only just found may be missed by a query that is a little different.
+            while len(graph.entries) < most and (lost := graph._lost(coded, lost, 0.5)).size:
+                count = min(1 + len(lost) // 8, most - len(graph.entries))  # One may serve many.
+                new, lost = np.split(lost[random_rows(len(lost), len(lost), 0, 5)], [count])
+                graph = replace(graph, entries=np.union1d(graph.entries, new).astype(np.uint32))
+            if len(graph.entries) - len(before.entries) <= len(rows) // 4000:
+                break
         return graph
 
     def _lost(self, coded: CodedRows, rows: Array, effort: float) -> Array:
@@ -212,7 +215,7 @@ class Graph:
         if len(hurt) > _REBUILT_SHARE * after.n_rows or not entries.size:
             return self._rebuilt(after)
         edges = as_bytes(numbers[old], width_for(after.n_rows))
-        graph = replace(self, edges=edges, entries=entries)._walked_in(after, hurt)
+        graph = replace(self, edges=edges, entries=entries)._walked_in(after, hurt, are_new=False)
         orphans = np.unique(ends[~live])  # Removed rows led to these.
         orphans = orphans[orphans < n]
         return graph.reaching(after, numbers[orphans[before.placed.has(orphans)]].astype(np.int64))
@@ -262,15 +265,20 @@ class Graph:
         n_entries: int = 0,
         journal: EdgeJournal | None = None,
         vectors: Callable[[Array], Array] | None = None,
+        *,
+        are_new: bool = True,
     ) -> "Graph":
         """Link rows by walks, in random order. The first ``n_entries`` become entries."""
         linkable, done, most = coded.placed, 0, block_size(coded.encoder.n_features)
         rows = rows[random_rows(len(rows), len(rows), 0, 5)] if len(rows) > 1 else rows
         graph, allowed = self, None if linkable.has_all else (linkable.bits, linkable.count)
+        # New rows may all lie in a new place, so their batches start small.
+        n_before = 0 if are_new else coded.n_rows
         with progress.stage("Linking rows", len(rows)) as advance:
             while done < len(rows):
-                # New rows may all lie in a new place, so the batches start small.
-                batch = rows[done : done + min(1 + int(_BATCH_SHARE * done), most)]
+                batch = rows[
+                    done : done + min(1 + int(_BATCH_SHARE * (n_before // 8 + done)), most)
+                ]
                 near = _walk(
                     graph.index(coded), (vectors or coded.decode)(batch), _N_WALKED, allowed
                 )[1]

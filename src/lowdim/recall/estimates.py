@@ -83,7 +83,11 @@ def lower_bound(shares: Array, risk: float = DELTA, weights: Array | None = None
     from scipy import special
 
     values, n = np.append(shares, 0.0), len(shares) + 1
-    weights = np.ones(n) if weights is None else np.append(weights, weights.max()).astype(float)
+    weights = (
+        np.ones(n)
+        if weights is None
+        else np.append(weights, np.average(weights, weights=weights)).astype(float)
+    )
     weights /= weights.sum()
     mean = weights @ values
     variance = np.square(weights * (values - mean)).sum() * n / (n + 1)

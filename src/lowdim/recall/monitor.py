@@ -31,7 +31,7 @@ MOST_QUERIES = 500
 # so many queries, and its lists at most so many places.
 _ROWS_A_QUERY, _FEWEST_RENEWED, _MOST_PLACES = 16, 128, 2**18
 _MOST_JOINED = 0.1  # Of the rows. Those from other codes bring no queries.
-_MOST_UNSEEN = 0.75  # Of the queries' neighbours, those that they may have met only as codes.
+_LEAST_SEEN = 0.25  # Of the misses, those that the queries must be able to show.
 
 
 def list_depth(k: int) -> int:
@@ -212,9 +212,11 @@ class RecallMonitor:
         usable = np.flatnonzero((rows[:, k - 1] >= 0) & is_current & (joined <= _MOST_JOINED))
         if not usable.size:
             return None
-        unseen = (rows[:, :k] < self.since[:, np.newaxis]).mean(axis=1) + joined
-        weights = self.weights[usable]
-        if (seen := 1 - float(np.average(unseen[usable], weights=weights))) < 1 - _MOST_UNSEEN:
+        # A miss is a swap of two rows by their codes' errors. Where the query met one of the two
+        # only as its code, half of that variance shows, and 0.71 of such misses; where both, none.
+        met = np.maximum((rows[:, :k] >= self.since[:, np.newaxis]).mean(axis=1) - joined, 0)
+        weights, shown = self.weights[usable], met**2 + 2**0.5 * met * (1 - met)
+        if (seen := min(1.0, float(np.average(shown[usable], weights=weights)))) < _LEAST_SEEN:
             return None
         queries = self.queries()
         own_rows = np.column_stack([self.own, copies[:, : is_copy[usable].sum(axis=1).max()]])
@@ -228,9 +230,7 @@ class RecallMonitor:
             values = np.ldexp(values.astype(np.float64), self._exponent)
         truth = GroundTruth.of(DecodedRows(coded), metric, queries, rows, values).part(usable)
         found = measure(truth, k, partial(recall_estimate, exhaustive=False, weights=weights))[1]
-        # A code's error goes unnoticed where the query met the row only as that code. That hides up
-        # to the same share of the misses, and usually less.
-        low, value = 1 - (1 - found.low) / seen, 1 - (1 - found.value) / seen**0.5
+        low, value = (1 - (1 - each) / seen for each in (found.low, found.value))
         return replace(found, low=max(0.0, low), value=max(0.0, value))
 
     def arrays(self) -> dict[str, Array]:

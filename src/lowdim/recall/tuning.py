@@ -9,10 +9,11 @@ from lowdim._core.arrays.rows import Array, Rows
 from lowdim._core.arrays.sources import ArraySource
 from lowdim.coding.rows import CodedRows, Encoder, encoded
 from lowdim.recall.ground_truth import GroundTruth, Queries, ground_truth
+from lowdim.recall.sample import RecallTarget
 from lowdim.search.among_codes import CodeShards
 
 _POOL_VALUES = 3 * 2**24  # The most that the rows of a tuning set have.
-_FEWEST_POOL_QUERIES = 100
+_FEWEST_POOL_QUERIES, _FEW_QUERIES = 100, 150
 
 
 class TuningSet:
@@ -53,6 +54,21 @@ class TuningSet:
         if (key := signature(encoder)) not in self._recalls:
             self._recalls[key] = code_recalls(encoded(self.pool, encoder), self.truth, self.k)
         return self._recalls[key]
+
+    def is_likely(self, encoder: Encoder, target: RecallTarget) -> bool:
+        """`RecallTarget.is_likely`. A few queries decide for a size that is far off."""
+        if (key := signature(encoder)) not in self._recalls and len(
+            self.truth.rows
+        ) > 4 * _FEW_QUERIES:
+            coded = encoded(self.pool, encoder)
+            few = code_recalls(coded, self.truth.part(slice(_FEW_QUERIES)), self.k)
+            error = 5 * (few.std() + 0.02) / math.sqrt(len(few))
+            if few.mean() + error < target.recall:
+                return False
+            if not target.attempt and 1 - few.mean() + error < (1 - target.recall) / 2:
+                return True
+            self._recalls[key] = code_recalls(coded, self.truth, self.k)
+        return target.is_likely(self.recalls(encoder))
 
     def recall(self, encoder: Encoder) -> float:
         return float(self.recalls(encoder).mean())

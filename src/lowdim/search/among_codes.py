@@ -55,7 +55,7 @@ class CodeShards:
             for start, stop in stable_parts(len(rows)):
                 key, some = (is_whole, start, stop), slice(start, stop)
                 found = self.engines[key] = (earlier or {}).get(key) or self._engine(
-                    grade, rows, some
+                    is_whole, rows, some
                 )
                 self._held += self._shards(found, rows[some])
 

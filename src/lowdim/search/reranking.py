@@ -27,14 +27,16 @@ class Reranking:
         values, rows = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
         most = allowed.count - (0 if options.own_rows is None else options.own_rows.shape[1])
         count, asking = min(2 * k + 16, most), np.arange(len(Q))
+        n_read = 0
         while asking.size:
             unsure = []
             for some in (
                 asking[block] for block in block_slices(len(asking), count * Q.shape[1], 8)
             ):
-                rough, found, _ = self._first.nearest(
+                rough, found, n_more = self._first.nearest(
                     Q[some], count, allowed, options.of_queries(some)._replace(limits=None)
                 )
+                n_read += n_more
                 used, places = np.unique(found, return_inverse=True)
                 queries = np.repeat(np.arange(len(some)), count)
                 decoded, metric = self._decode(used), self._metric
@@ -48,4 +50,4 @@ class Reranking:
             if count >= min(most, _MOST_CANDIDATES * k):
                 break
             count, asking = min(4 * count, most), np.concatenate(unsure)
-        return Nearest(values, rows)
+        return Nearest(values, rows, n_read)
