@@ -16,7 +16,7 @@ def attach(
 ) -> tuple[Callable[[str], object], Callable[[], list[str]], list[str]]:
     """A package's ``__getattr__``, ``__dir__`` and ``__all__``. ``submodules`` load lazily too."""
     module = sys.modules[package]
-    stub = ast.parse(Path(module.__path__[0], "__init__.pyi").read_bytes())
+    stub = ast.parse(Path(str(module.__file__)).with_suffix(".pyi").read_bytes())
     imports = (node for node in stub.body if isinstance(node, ast.ImportFrom))
     homes = {alias.name: str(node.module) for node in imports for alias in node.names}
 
