@@ -17,7 +17,7 @@ LAYERS = [
     {"__init__", "sklearn", "dask"},
     {"files"},
     {"formats", "report"},
-    {"loading"},
+    {"loading", "store"},
     {"comparing"},
     {"neighbors"},
     {"reducing", "shrinking", "compressing", "quantizing", "streams", "orthogonal"},

@@ -29,4 +29,6 @@ from lowdim.quantizing.result import Quantization as Quantization
 from lowdim.reducing import Reduction as Reduction
 from lowdim.reducing import reduce as reduce
 from lowdim.shrinking import shrink as shrink
+from lowdim.store.collection import Store as Store
+from lowdim.store.records import Record as Record
 from lowdim.streams.sketch import F2Sketch as F2Sketch

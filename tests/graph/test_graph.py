@@ -26,6 +26,7 @@ from lowdim.graph.candidates import linker_for
 from lowdim.graph.edges import NO_EDGE, as_bytes, as_numbers
 from lowdim.graph.efforts import Effort
 from lowdim.neighbors import by_graph
+from lowdim.recall import graph_tuning
 from lowdim.recall.graph_tuning import GraphTuner
 from lowdim.recall.ground_truth import Queries, ground_truth
 from lowdim.search import code_search
@@ -370,8 +371,8 @@ def test_damaged_terms_in_a_mapped_file_give_no_wrong_rows(tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_hard_rows_are_searched_as_well_as_by_a_scan(rng, kind, metric, monkeypatch, walks):
     # Among masses of ties a scan is faster. The graph is kept here even so.
-    least_effort, wide = GraphTuner._least_effort, Effort(2.0, 10, 1)
-    monkeypatch.setattr(GraphTuner, "_least_effort", lambda *given: least_effort(*given) or wide)
+    least_effort, wide = graph_tuning._least_effort, Effort(2.0, 10, 1)
+    monkeypatch.setattr(graph_tuning, "_least_effort", lambda *given: least_effort(*given) or wide)
     Q, X = np.split(hard(kind, rng, 3000, 16), [100])
     codes = lowdim.compress(X, n_bytes=16, metric=metric, graph=True).codes
     walks.clear()

@@ -100,23 +100,14 @@ class Snapshot:
     def measured(
         self, truth: GroundTruth, k: int, estimate: Callable[[Array], Estimate]
     ) -> tuple[Array, Estimate]:
-        """Each query's recall under the usual search, and the ``estimate`` from those.
-
-        A row that is a query has an unfair start in a graph, through its own edges. Without them it
-        has a gap around it, which a new query has not. So the interval spans both.
-        """
+        """`GroundTruth.measured` for the usual search."""
         queries, options = truth.queries, self.options(k, None, None)
 
-        def recalls_with(hidden: Array | None) -> Array:
+        def search(hidden: Array | None) -> Array:
             asked = options._replace(own_rows=hidden)
-            return truth.recalls(
-                self.searcher.nearest(queries.vectors, queries.depth(k), None, asked).rows, k
-            )
+            return self.searcher.nearest(queries.vectors, queries.depth(k), None, asked).rows
 
-        recall = estimate(recalls := recalls_with(queries.own_rows))
-        if options.effort is not None and queries.own is not None:
-            recall = replace(recall, high=max(recall.high, estimate(recalls_with(None)).high))
-        return recalls, recall
+        return truth.measured(search, k, estimate, walks=options.effort is not None)
 
     def rows_of(self, ids: list[Any]) -> Array:
         """The row of each checked id, or -1."""

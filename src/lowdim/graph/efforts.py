@@ -41,6 +41,11 @@ class Efforts(NamedTuple):
     recalls: list[list[float]]
     reranked: list[list[float]]
 
+    @classmethod
+    def only(cls, usual: Effort) -> "Efforts":
+        """With a table that shows no recall."""
+        return cls(usual, [usual.margin], [usual.n_visits], [usual.n_found], [[0.0]], [[0.0]])
+
     def needed(self, k: int, recall: float | None, reranked: bool) -> Effort | None:
         """The least effort that showed a recall, if any did. With no recall, the usual one."""
         margin, usual_k, visits = self.usual

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -27,14 +28,50 @@ CODES_SHARE = 0.6
 MORE_NEIGHBORS = 4  # The table goes up to this many times the usual number.
 _WALK_LOSS = 0.25  # With no target, the walk may add this share to what the codes miss,
 _LEAST_LOSS = 0.004  # or so much recall.
-_LEAST_MARGIN, _MOST_MARGIN = 2.0**-10, 8.0
-_WHOLE_CODE_COST = (
-    1.8  # To score a row by its whole code takes so many times as long as by its line.
-)
-_N_BISECTIONS = 5
+_LEAST_MARGIN, _FIRST_MARGIN, _MOST_MARGIN = 2.0**-10, 0.125, 8.0
+_STEP, _RESOLUTION = 1.5, 1.02  # The factors by which margins are tried, and told apart.
+WHOLE_CODE_COST = 1.8  # Of scoring a row by its whole code, if its line costs 1.
 _TABLE_QUERIES = 800
 _TABLE_GROWTH = 1.4  # Of the visits, from one margin of the table to the next.
 _TABLE_REACH = 4  # The table ends at about this many times the usual visits.
+
+# Given a graph with a usual effort: each query's recall, and the mean of the rows that were scored.
+Trial: TypeAlias = Callable[[Graph], tuple[Array, float]]
+
+
+def tuned_graph(
+    coded: CodedRows, graph: Graph, n_found: int, trial: Trial, suffices: Callable[[Array], bool]
+) -> Graph | None:
+    """With the scorer and the least effort whose recalls suffice; or None, if none beats a scan."""
+    best, most_visits = None, coded.n_rows / VISIT_COST
+    margin = graph.efforts.usual.margin if graph.efforts else _FIRST_MARGIN
+    with progress.stage("Trying efforts"):
+        for by_lines in (True, False):
+            walked, first = replace(graph, by_lines=by_lines), Effort(margin, n_found, 0)
+            if usual := _least_effort(walked, first, trial, suffices, most_visits):
+                best = replace(walked, efforts=Efforts.only(usual))
+                margin, most_visits = usual.margin / _STEP, usual.n_visits / WHOLE_CODE_COST
+    return best and best.reaching(coded, coded.placed.numbers())
+
+
+def _least_effort(
+    graph: Graph, first: Effort, trial: Trial, suffices: Callable[[Array], bool], most_visits: float
+) -> Effort | None:
+    """Steps up or down from the first margin until one fails and one is enough, then bisects."""
+    low, high, effort, best = 0.0, math.inf, first, None
+    while high > max(_RESOLUTION * low, _LEAST_MARGIN) and effort.margin <= _MOST_MARGIN:
+        recalls, visits = trial(replace(graph, efforts=Efforts.only(effort)))
+        if suffices(recalls):
+            high = effort.margin
+            best = effort._replace(n_visits=visits) if visits <= most_visits else best
+        elif visits > most_visits:
+            break
+        else:
+            low = effort.margin
+        step = _STEP if effort.margin > first.margin / _STEP**2 else _STEP**4
+        margin = high / step if not low else low * _STEP if high == math.inf else (low + high) / 2
+        effort = effort._replace(margin=margin)
+    return best
 
 
 class GraphTuner:
@@ -42,42 +79,26 @@ class GraphTuner:
 
     def __init__(self, coded: CodedRows, graph: Graph, truth: GroundTruth, k: int) -> None:
         self._coded, self._graph, self._truth, self._k = coded, graph, truth, k
-        self._searcher = CodeShards(coded, graph).searcher()
-        self._most_visits = coded.n_rows / VISIT_COST
+        self._shards = CodeShards(coded, graph)
 
     def graph_for(self, target: RecallTarget | None) -> Graph | None:
         """With the least effort that is likely to meet a target; or None, if none beats a scan."""
-        with progress.stage("Trying efforts"):
-            suffices = target.is_likely if target else self._nearly_the_scan()
-            best, most_visits = None, self._most_visits
-            for by_lines in (True, False):
-                graph = replace(self._graph, by_lines=by_lines)
-                self._searcher = CodeShards(self._coded, graph).searcher()
-                if usual := self._least_effort(suffices, most_visits):
-                    best = replace(graph, efforts=Efforts(usual, [], [], [], [], []))
-                    most_visits = usual.n_visits / _WHOLE_CODE_COST
-        return best and best.reaching(self._coded, self._coded.placed.numbers())
+
+        def trial(graph: Graph) -> tuple[Array, float]:
+            assert graph.efforts is not None
+            self._shards = CodeShards(self._coded, graph, earlier=self._shards.engines)
+            found, visits = self._walk(self._truth, graph.efforts.usual.margin, self._k)
+            return self._truth.hits(found, self._k).mean(axis=1), visits
+
+        suffices = target.is_likely if target else self._nearly_the_scan()
+        return tuned_graph(self._coded, self._graph, self._k, trial, suffices)
 
     def _nearly_the_scan(self) -> Callable[[Array], bool]:
         queries = self._truth.queries
-        found = self._searcher.nearest(queries.vectors, queries.depth(self._k)).rows
+        found = self._shards.searcher().nearest(queries.vectors, queries.depth(self._k)).rows
         misses = 1 - self._truth.recalls(found, self._k).mean()
         least = 1 - misses - max(_WALK_LOSS * misses, _LEAST_LOSS)
         return lambda recalls: bool(recalls.mean() >= least)
-
-    def _least_effort(self, suffices: Callable[[Array], bool], most_visits: float) -> Effort | None:
-        low, high, margin, best, n_bisected = 0.0, math.inf, _LEAST_MARGIN, None, 0
-        while n_bisected <= _N_BISECTIONS and margin <= _MOST_MARGIN and high > _LEAST_MARGIN:
-            found, visits = self._walk(self._truth, margin, self._k)
-            if visits > most_visits:
-                high = margin
-            elif suffices(self._truth.hits(found, self._k).mean(axis=1)):
-                high, best = margin, Effort(margin, self._k, visits)
-            else:
-                low = margin
-            n_bisected += high < math.inf
-            margin = (low + high) / 2 if n_bisected else margin * (4 if margin < 1 / 16 else 1.5)
-        return best
 
     def with_table(self) -> Graph:
         """The graph, which has its usual effort, with the recalls of others."""
@@ -90,7 +111,7 @@ class GraphTuner:
         ks = sorted({1, k, min(MORE_NEIGHBORS * k, truth.rows.shape[1])})
         table = Efforts(usual, [], [], ks, [[] for _ in ks], [[] for _ in ks])
         counts = {n_to_find(each, k, reranked) for each in ks for reranked in (False, True)}
-        most, found = min(self._most_visits, _TABLE_REACH * usual.n_visits + 1000), {}
+        most, found = min(self._coded.n_rows / VISIT_COST, _TABLE_REACH * usual.n_visits + 1000), {}
         margin, step = usual.margin / 8, usual.margin / 3
         with progress.stage("Trying efforts"):
             while k in counts and margin <= _MOST_MARGIN:
@@ -118,7 +139,9 @@ class GraphTuner:
         """The rows that each query finds beside its own, and the mean of the rows scored."""
         queries = truth.queries
         options = SearchOptions(effort=Effort(margin, count, 0), own_rows=queries.own_rows)
-        found = self._searcher.nearest(queries.vectors, queries.depth(count), None, options)
+        found = self._shards.searcher().nearest(
+            queries.vectors, queries.depth(count), None, options
+        )
         visits = float(max(1, round(found.n_read / len(found.rows))))
         return queries.others(count, found.rows)[0], visits
 

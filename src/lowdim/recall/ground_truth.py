@@ -1,6 +1,8 @@
 """Queries with their true neighbours, against which any smaller form of the rows is measured."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from lowdim._core.arrays.rows import Array, Rows, as_rows_or_vector, require_finite
 from lowdim._core.arrays.sources import RowSource
+from lowdim._core.estimate import Estimate
 from lowdim.distances import metrics
 from lowdim.distances.pair_values import pair_values
 from lowdim.search.choosing import one_off_searcher
@@ -95,6 +98,25 @@ class GroundTruth(NamedTuple):
     def recalls(self, found: Array, k: int) -> Array:
         """Each query's recall, for what a search found at the depth of its queries."""
         return np.asarray(self.hits(self.queries.others(k, found)[0], k).mean(axis=1))
+
+    def measured(
+        self,
+        search: Callable[[Array | None], Array],
+        k: int,
+        estimate: Callable[[Array], Estimate],
+        *,
+        walks: bool,
+    ) -> tuple[Array, Estimate]:
+        """The `recalls` of a search that is given the rows to hide, and the estimate from those.
+
+        A row that is a query has an unfair start in a graph, through its own edges. Without them it
+        has a gap around it, which a new query has not. So if it ``walks``, the interval spans both.
+        """
+        recall = estimate(recalls := self.recalls(search(self.queries.own_rows), k))
+        if walks and self.queries.own is not None:
+            unfair = estimate(self.recalls(search(None), k))
+            recall = replace(recall, high=max(recall.high, unfair.high))
+        return recalls, recall
 
     def hits(self, found: Array, k: int) -> Array:
         """Whether each row found is among its query's ``k`` nearest, or ties with the k-th.

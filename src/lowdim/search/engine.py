@@ -37,7 +37,7 @@ class SearchOptions(NamedTuple):
     # must not use those, whose edges would lead it straight to the answer, as they lead no new one.
     own_rows: Array | None = None
 
-    def of_queries(self, some: Array) -> "SearchOptions":
+    def of_queries(self, some: Array | slice) -> "SearchOptions":
         """The options for some of the queries."""
         return self._replace(
             limits=None if self.limits is None else self.limits[some],

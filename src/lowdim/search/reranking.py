@@ -1,53 +1,63 @@
-"""Search among rows that have second codes: by one code, and then ranked as they decode."""
+"""Search by codes, and then rank by finer rows: those that two codes give, or stored vectors."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lowdim._core.arrays.blocks import block_slices
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.selections import RowFilter
-from lowdim.distances.pair_values import pair_values
+from lowdim.distances.pair_values import candidate_values
 from lowdim.search.engine import Engine, Nearest, SearchOptions, in_order
 
 _MOST_CANDIDATES = 256  # For each neighbour. Only a crowd of near-copies needs so many.
+_FEW_NEIGHBORS = 10  # Fewer may have as many candidates as these.
 
 
-class Reranking:
+class Reranking(NamedTuple):
     """Takes more candidates from an engine until no further one is likely to rank among the first.
 
-    That is so once the last candidate is farther than the k-th result by twice the most that
-    decoding changed any candidate's value.
+    That is so once the last candidate is farther than the k-th result by ``safety`` times the most
+    that the finer rows changed any candidate's value.
     """
 
-    def __init__(self, first: Engine, decode: Callable[[Array], Array], metric: str) -> None:
-        self._first, self._decode, self._metric = first, decode, metric
+    first: Engine
+    finer_rows: Callable[[Array], Array]  # For distinct row numbers.
+    metric: str
+    n_first: Callable[[int], int] = lambda k: 2 * k + 16  # The candidates to start with.
+    safety: float = 2.0
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
-        values, rows = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
-        most = allowed.count - (0 if options.own_rows is None else options.own_rows.shape[1])
-        count, asking = min(2 * k + 16, most), np.arange(len(Q))
-        n_read = 0
-        while asking.size:
-            unsure = []
-            for some in (
-                asking[block] for block in block_slices(len(asking), count * Q.shape[1], 8)
-            ):
-                rough, found, n_more = self._first.nearest(
-                    Q[some], count, allowed, options.of_queries(some)._replace(limits=None)
-                )
-                n_read += n_more
-                used, places = np.unique(found, return_inverse=True)
-                queries = np.repeat(np.arange(len(some)), count)
-                decoded, metric = self._decode(used), self._metric
-                fine = pair_values(Q[some], decoded, queries, places.ravel(), metric).reshape(
-                    found.shape
-                )
-                values[some], rows[some], _ = in_order(Nearest(fine, found), k)
-                with np.errstate(invalid="ignore"):
-                    margins = 2 * np.abs(fine - rough).max(axis=1)
-                    unsure.append(some[rough[:, -1] - margins < values[some, -1]])
-            if count >= min(most, _MOST_CANDIDATES * k):
-                break
-            count, asking = min(4 * count, most), np.concatenate(unsure)
+        n_allowed = allowed.count - (0 if options.own_rows is None else options.own_rows.shape[1])
+        most = min(n_allowed, _MOST_CANDIDATES * max(k, _FEW_NEIGHBORS))
+        options = options if options.limits is None else options._replace(limits=None)
+        return self._among(min(self.n_first(k), most), most, Q, k, allowed, options)
+
+    def _among(
+        self, count: int, most: int, Q: Array, k: int, allowed: RowFilter, options: SearchOptions
+    ) -> Nearest:
+        """From ``count`` candidates, and where that leaves doubt, from up to ``most``."""
+        if len(blocks := list(block_slices(len(Q), count * Q.shape[1]))) > 1:
+            parts = [
+                self._among(count, most, Q[b], k, allowed, options.of_queries(b)) for b in blocks
+            ]
+            values, rows, n_read = zip(*parts, strict=True)
+            return Nearest(np.concatenate(values), np.concatenate(rows), sum(n_read))
+        rough, found, n_read = self.first.nearest(Q, count, allowed, options)
+        if len(Q) == 1:
+            finer = self.finer_rows(found[0])
+        else:
+            used, places = np.unique(found, return_inverse=True)
+            finer = self.finer_rows(used)[places.ravel()]
+        fine = candidate_values(Q, finer.reshape(*found.shape, -1), self.metric)
+        values, rows, _ = in_order(Nearest(fine, found), k)
+        with np.errstate(invalid="ignore"):
+            least_other = rough[:, -1] - self.safety * np.abs(fine - rough).max(axis=1)
+        if self.metric != "inner_product":  # Nothing is nearer than a copy of the query.
+            least_other = np.maximum(least_other, 0)
+        if count < most and (unsure := (least_other < values[:, -1]).nonzero()[0]).size:
+            asked = Q[unsure], k, allowed, options.of_queries(unsure)
+            values[unsure], rows[unsure], n_more = self._among(min(3 * count, most), most, *asked)
+            n_read += n_more
         return Nearest(values, rows, n_read)

@@ -66,7 +66,7 @@ class Replacements(AbstractContextManager["Replacements"]):
             for each in self._all:
                 _remove(each.previous)
         for parent in {each.target.parent for each in self._all}:
-            _flush_names(parent)
+            flush_names(parent)
 
 
 class _Replacement:
@@ -132,9 +132,12 @@ def locked(path: Path, on_wait: Callable[[], None]) -> Iterator[None]:
             except BlockingIOError:
                 on_wait()
                 fcntl.flock(file, fcntl.LOCK_EX)
-            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                yield
-                return
+            try:
+                if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    yield
+                    return
+            finally:
+                fcntl.flock(file, fcntl.LOCK_UN)  # A child that was forked has the file open too.
 
 
 def _opened_to_lock(path: Path) -> IO[bytes]:
@@ -148,10 +151,10 @@ def flush(path: Path) -> None:
         with each.open("rb") as written:
             os.fsync(written.fileno())
     if path.is_dir():
-        _flush_names(path)
+        flush_names(path)
 
 
-def _flush_names(folder: Path) -> None:
+def flush_names(folder: Path) -> None:
     """A rename outlasts a power cut only once its folder is synced, where that can be done."""
     with suppress(PermissionError):
         descriptor = os.open(folder, os.O_RDONLY)

@@ -63,13 +63,18 @@ class MappedArrays(dict[str, Array]):
 
     def __init__(self, name: str, descriptor: int) -> None:
         self.name, self._descriptor = name, os.dup(descriptor)
-        self._size = os.fstat(descriptor).st_size
+        self.first_status = self.status()
         self.unchecked: list[tuple[Array, bytes]] = []  # Sections, with their checksums.
         weakref.finalize(self, os.close, self._descriptor)
 
+    def status(self) -> tuple[int, int]:
+        """The file's size, and when it was last written."""
+        status = os.fstat(self._descriptor)
+        return status.st_size, status.st_mtime_ns
+
     def require_whole(self) -> None:
         """Reading a page beyond the end of a file would kill the process."""
-        if os.fstat(self._descriptor).st_size < self._size:
+        if os.fstat(self._descriptor).st_size < self.first_status[0]:
             raise ValueError(f"{self.name} was cut short after it was opened")
 
     def verify(self) -> None:

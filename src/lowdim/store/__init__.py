@@ -1,0 +1,9 @@
+"""`Store`: documents in SQLite, with an index that keeps a recall by itself.
+
+The database is the truth. `database` has its tables, and `connections` its transactions. The
+`index` is a file of codes for the rows up to some change. It never changes, and can be built again.
+
+A search takes a `view`: the mapped index, and the later rows in memory. `filters` turns a ``where``
+into ranges of the keys that `fields` keeps sorted. After a write, `upkeep` decides whether a new
+index is due, and `fitting` makes it.
+"""

@@ -1,0 +1,184 @@
+"""What a process holds of a store in memory: the mapped index, and the rows that came later."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lowdim._core.arrays.blocks import block_slices
+from lowdim._core.arrays.rows import Array
+from lowdim._core.arrays.selections import RowFilter
+from lowdim._core.running.forking import cached_property
+from lowdim.distances import metrics
+from lowdim.search.choosing import one_off_searcher
+from lowdim.search.engine import Nearest, SearchOptions, merged
+from lowdim.search.searcher import Searcher
+from lowdim.store.database import NumberedRows, StoreState, Transaction
+from lowdim.store.fields import FieldIndex
+from lowdim.store.filters import Condition
+from lowdim.store.index import StoreIndex
+from lowdim.store.records import Record
+
+# New rows are joined to the exact part before them, unless that has more than so many rows and is
+# so many times as large. Each part costs a search some time, and joining builds it again.
+_SMALL_PART, _PART_RATIO = 256, 32
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRows:
+    """Rows in memory, which are searched exactly."""
+
+    numbers: Array
+    vectors: Array
+    metadata: list[str | None]
+    metric: str
+
+    @classmethod
+    def of(cls, blocks: Sequence[NumberedRows], metric: str) -> "ExactRows":
+        numbers, vectors, metadata = zip(*blocks, strict=True)
+        texts = [each for some in metadata for each in some]
+        return cls(np.concatenate(numbers), np.concatenate(vectors), texts, metric)
+
+    @cached_property
+    def fields(self) -> FieldIndex:
+        return FieldIndex().extended(self.metadata)
+
+    def among(self, live: RowFilter) -> NumberedRows:
+        rows = live.numbers()
+        metadata = [self.metadata[row] for row in rows.tolist()]
+        return NumberedRows(self.numbers[rows], self.vectors[rows], metadata)
+
+    def nearest(
+        self, stored: Transaction, Q: Array, k: int, allowed: RowFilter, own_rows: Array | None
+    ) -> Nearest:
+        return self._searcher.nearest(Q, k, allowed, SearchOptions())
+
+    @cached_property
+    def _searcher(self) -> Searcher:
+        return one_off_searcher(self.vectors, self.metric)
+
+
+class Part(NamedTuple):
+    """Some rows, and which of them are still in the store."""
+
+    rows: StoreIndex | ExactRows
+    live: RowFilter
+
+    def allowed(self, condition: Condition | None) -> RowFilter:
+        if condition is None:
+            return self.live
+        return self.live & RowFilter.of_mask(condition(self.rows.fields))
+
+    def without(self, numbers: Array) -> "Part":
+        places = places_of(numbers, self.rows.numbers)
+        return Part(self.rows, self.live.without(places[places >= 0]))
+
+
+class StoreView(NamedTuple):
+    """The rows at one change. It never changes, and later views share its parts."""
+
+    state: StoreState
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def of(cls, stored: Transaction, index: StoreIndex | None) -> "StoreView":
+        """With the rows that the index has seen, or with none."""
+        state = stored.state
+        if index is None:
+            return cls(state._replace(last_change=0), ())
+        parts = _with_rows((Part(index, index.coded.live),), [stored.rows(index.apart)], state)
+        return cls(state._replace(last_change=state.indexed_change), parts)
+
+    @property
+    def index(self) -> StoreIndex | None:
+        first = self.parts[0].rows if self.parts else None
+        return first if isinstance(first, StoreIndex) else None
+
+    def has_index_of(self, state: StoreState) -> bool:
+        own = self.state
+        return (own.index_name, own.indexed_change) == (state.index_name, state.indexed_change)
+
+    def is_touched(self) -> bool:
+        """Whether something has written to the file of its index, which lowdim never does."""
+        mapped = self.index and self.index.mapped
+        return mapped is not None and mapped.status() != mapped.first_status
+
+    def caught_up(self, stored: Transaction) -> "StoreView":
+        """With all later changes. The database must still have their removals."""
+        parts, change = self.parts, self.state.last_change
+        if parts and (removed := stored.removed_after(change)).size:
+            parts = tuple(part.without(removed) for part in parts)
+        added = list(stored.added_after(change))
+        return StoreView(stored.state, _with_rows(parts, added, stored.state))
+
+    def numbers(self, condition: Condition | None) -> Array:
+        """Those of the rows that meet a condition, rising."""
+        found = [part.rows.numbers[part.allowed(condition).numbers()] for part in self.parts]
+        return np.sort(np.concatenate([np.empty(0, np.int64), *found]), kind="stable")
+
+    def nearest(
+        self,
+        stored: Transaction,
+        Q: Array,
+        k: int,
+        condition: Condition | None = None,
+        own_rows: Array | None = None,
+    ) -> Iterator[Nearest]:
+        """For each block of queries: the true values and the numbers of at most ``k`` rows.
+
+        ``own_rows`` is as in `SearchOptions`, by the rows' numbers.
+        """
+        searched = [(part.rows, part.allowed(condition)) for part in self.parts]
+        searched = [(rows, allowed) for rows, allowed in searched if allowed.count]
+        k, tie = min(k, sum(each.count for _, each in searched)), metrics.tie_for(self.state.metric)
+        for block in block_slices(len(Q), (k + 16) * math.sqrt(Q.shape[1])):
+            parts = []
+            for rows, allowed in searched:
+                own = None if own_rows is None else places_of(own_rows[block], rows.numbers)
+                found = rows.nearest(stored, Q[block], k, allowed, own)
+                parts.append(Nearest(found.values, rows.numbers[found.rows], found.n_read))
+            nothing = np.empty((block.stop - block.start, 0), np.int64)
+            yield merged(parts, k, tie) if parts else Nearest(nothing, nothing)
+
+    def search(
+        self, stored: Transaction, Q: Array, k: int, condition: Condition | None
+    ) -> list[list[Record]]:
+        results = []
+        for values, numbers, _ in self.nearest(stored, Q, k, condition):
+            distances = metrics.from_euclidean(values, self.state.metric).ravel().tolist()
+            records, n = records_of(stored, numbers.ravel().tolist(), distances), values.shape[1]
+            results += [records[at * n : (at + 1) * n] for at in range(len(values))]
+        return results
+
+
+def records_of(
+    stored: Transaction, numbers: list[int], distances: Sequence[float | None]
+) -> list[Record]:
+    return [
+        Record(name, stored.as_vector(blob), text, json.loads(fields) if fields else {}, distance)
+        for (_, name, blob, fields, text), distance in zip(
+            stored.records(numbers), distances, strict=True
+        )
+    ]
+
+
+def places_of(wanted: Array, rising: Array) -> Array:
+    """Where each wanted number is among some rising ones, or -1."""
+    if not rising.size:
+        return np.full(wanted.shape, -1)
+    places = np.minimum(rising.searchsorted(wanted), len(rising) - 1)
+    return np.where(rising[places] == wanted, places, -1)
+
+
+def _with_rows(
+    parts: tuple[Part, ...], blocks: list[NumberedRows], state: StoreState
+) -> tuple[Part, ...]:
+    count = sum(len(block.numbers) for block in blocks)
+    while count and parts and isinstance(last := parts[-1].rows, ExactRows):
+        if (live := parts[-1].live).count > max(_SMALL_PART, _PART_RATIO * count):
+            break
+        parts, blocks, count = parts[:-1], [last.among(live), *blocks], count + live.count
+    return (*parts, Part(ExactRows.of(blocks, state.metric), RowFilter(count))) if count else parts
