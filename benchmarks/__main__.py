@@ -18,6 +18,7 @@ SUITES = (
     "searching",
     "graph",
     "collection",
+    "store",
     "neighbors",
     "duplicates",
     "streams",

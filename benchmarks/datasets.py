@@ -84,6 +84,9 @@ class Data:
     def minilm_passages(self) -> list[str]:
         return embeddings.minilm_passages(self._text)
 
+    def wordllama_passages(self) -> list[str]:
+        return embeddings.wordllama_passages(self._text)
+
     @cached_property
     def _text(self) -> str:
         return _installed("/usr/share/dictd/gcide.dict.dz", "dict-gcide").decode("latin-1")

@@ -33,6 +33,11 @@ def minilm_passages(dictionary: str) -> list[str]:
     return _passages(dictionary, 42_000, _WORDS)
 
 
+def wordllama_passages(dictionary: str) -> list[str]:
+    """They start three words apart, so that many are near-copies."""
+    return _passages(dictionary, 1_002_000, 3)
+
+
 def unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
@@ -46,12 +51,11 @@ def token_table() -> np.ndarray:
 
 
 def wordllama(dictionary: str) -> np.ndarray:
-    """Passages that start three words apart, so that many are near-copies."""
     path = _package("wordllama") / "tokenizers/l2_supercat_tokenizer_config.json"
     from tokenizers import Tokenizer
 
     tokenizer, table = Tokenizer.from_file(str(path)), token_table()
-    texts = _passages(dictionary, 1_002_000, 3)
+    texts = wordllama_passages(dictionary)
     rows = np.empty((len(texts), table.shape[1]), np.float32)
     for start in range(0, len(texts), 10_000):
         batch = tokenizer.encode_batch(texts[start : start + 10_000], add_special_tokens=False)

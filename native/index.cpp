@@ -88,6 +88,8 @@ class SearchIndex {
     graph_ = {edges_of(edges, n_rows), entries.data(), length(entries)};
   }
 
+  Index n_rows() const { return codes_.n_rows; }
+
   // Writes each query's nearest rows, and their distances or negated products. Returns Search's
   // `n_read`, and an original row that does not fit its code or -1. Returns nothing if a query is
   // not finite, or under cosine is all zeros.
@@ -321,6 +323,7 @@ void define_index(nb::module_& m) {
            "scan"_a = Scan::kFull, "originals"_a.noconvert() = nb::none(),
            "calibration"_a = nb::none(), "limits"_a = nb::none(), "hidden"_a = nb::none(),
            "tie"_a = 0.0);
+  kind.def_prop_ro("n_rows", &SearchIndex::n_rows);
   define_method(kind, "join", &SearchIndex::join);
 }
 

@@ -1,8 +1,8 @@
 // Walks a graph over codes, best first, and then decodes the best rows that it found.
 //
 // The ends of edges are queued and prefetched, and scored a group at a time. Following edges runs
-// one group ahead of scoring. Memory's latency and the heaps' unpredictable branches limit the
-// speed.
+// one group ahead of scoring. Memory's latency, with the page tables', and the heaps' unpredictable
+// branches limit the speed.
 #pragma once
 
 #include "scorers.h"
@@ -71,8 +71,6 @@ struct Walker {
   // Follows the edges of the best open rows, until so many rows are queued.
   LOWDIM_INLINE void follow_edges(Index n_wanted) {
     const Edges edges = job.graph.edges;
-    const Scorer fetching = scorer;
-    const Index first = n_queued;
     while (n_queued < n_wanted && n_open && score_of(memory.open[0]) <= open_limit) {
       const Candidate next = memory.open[0];
       pop(memory.open, --n_open, kLess);
@@ -80,23 +78,21 @@ struct Walker {
           edges.n_places, [edges, row = row_of(next)](Index at) { return edges.get(row, at); },
           place_of(next));
     }
-    // Each prefetch may wait for the page tables, and those that are issued together wait together.
-    for (Index at = first; at < n_queued; ++at) fetching.prefetch(memory.rows[at]);
     for (Index at = 0; at < min<Index>(n_open, kNextOpen); ++at)
       edges.prefetch(row_of(memory.open[at]));
   }
 
-  // Writes the scores of up to kScored rows, and calls found(lane) for those below `most`, which
-  // that may lower. `rows` and `scores` have room for kScored.
+  // Writes the scores of the first kScored of `count` rows, and calls found(lane) for those below
+  // `most`, which that may lower. `rows` has room for two such groups, and `scores` for one.
   template <class Found>
   LOWDIM_INLINE void score(std::uint32_t* rows, Index count, float* scores, const float& most,
                            Found found) const {
-    for (Index l = count; l < kScored; ++l) rows[l] = rows[0];
+    for (Index l = count; l < 2 * kScored; ++l) rows[l] = rows[0];
     scorer.score(rows, scores);
     unsigned lanes = 0;
     for (int l = 0; l < kScored; l += kLanes<float>)
       lanes |= lanes_at_least(-load(scores + l), -most) << l;
-    for (lanes &= (1u << count) - 1; lanes; lanes &= lanes - 1) {
+    for (lanes &= (1u << min<Index>(count, kScored)) - 1; lanes; lanes &= lanes - 1) {
       if (const int lane = __builtin_ctz(lanes); scores[lane] < most) found(lane);
     }
   }
@@ -107,9 +103,9 @@ struct Walker {
     float worst = __builtin_inff();
     for (Candidate& each : best) each = candidate(worst, kNoEdge);
     for (Index first = 0; first < graph.n_entries; first += kScored) {
-      std::uint32_t rows[kScored];
+      std::uint32_t rows[2 * kScored];
       float scores[kScored];
-      const Index count = min<Index>(kScored, graph.n_entries - first);
+      const Index count = min<Index>(2 * kScored, graph.n_entries - first);
       copy(rows, graph.entries + first, count);
       score(rows, count, scores, worst, [&](int lane) {
         sink(best, kStarts, 0, candidate(scores[lane], rows[lane]), kGreater);
@@ -173,13 +169,18 @@ struct Walker {
     Index n_scored = 0;
     while (n_scored < n_queued) memory.scores[n_scored++] = __builtin_inff();
     visit_best_entries();
+    Index n_fetched = n_queued;
     while (n_queued <= job.most_visits) {
       follow_edges(min(n_scored + 2 * kScored, job.most_visits + 1));
-      const Index count = min<Index>(kScored, n_queued - n_scored);
+      const Index count = min<Index>(2 * kScored, n_queued - n_scored);
       if (!count) break;
+      const Scorer fetching = scorer;
+      const Index n_needed = Scorer::kFetchesNext ? min(n_scored + kScored, n_queued) : n_queued;
+      for (; n_fetched < n_needed; ++n_fetched) fetching.prefetch(memory.rows[n_fetched]);
+      n_fetched = max(n_fetched, n_scored + count);
       score(memory.rows + n_scored, count, memory.scores + n_scored, keep_limit,
             [&](int lane) { take_in(n_scored + lane); });
-      n_scored += count;
+      n_scored += min<Index>(count, kScored);
     }
     for (Index at = 0; at < n_queued; ++at) visited[memory.rows[at] / 64] = 0;
     Index n_nearer = 0;

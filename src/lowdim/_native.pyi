@@ -181,6 +181,8 @@ class Index:
         query_map: tuple[int, Array, Array | Callable[[Array], Array] | None, float],
         graph: tuple[Array, Array, bool] | None = None,
     ) -> None: ...
+    @property
+    def n_rows(self) -> int: ...
     def search(
         self,
         queries: Array,

@@ -82,8 +82,15 @@ class RecallSample:
     """
 
     def __init__(
-        self, n_rows: int, given: Rows | None, n_measuring: int, n_tuning: int, seed: int
+        self,
+        n_rows: int,
+        given: Rows | None,
+        n_measuring: int,
+        n_tuning: int,
+        seed: int,
+        first_row: int = 0,
     ) -> None:
+        """It draws among the ``n_rows`` rows from ``first_row`` on."""
         available = n_rows if given is None else given.shape[0]
         count = min(available, n_measuring + n_tuning)
         self._given, self._chosen = given, random_rows(available, count, seed, 1)
@@ -92,9 +99,10 @@ class RecallSample:
         self.n_measuring = count - min(n_tuning, count // 3)
         if self.exhaustive or self._rows_tune:
             self.n_measuring = count
-        self.row_numbers = self._chosen
+        rows = self._chosen
         if given is not None:
-            self.row_numbers = random_rows(n_rows, min(n_rows, n_tuning) * self._rows_tune, seed, 1)
+            rows = random_rows(n_rows, min(n_rows, n_tuning) * self._rows_tune, seed, 1)
+        self.row_numbers = first_row + rows
 
     def queries(self, rows: Rows) -> tuple[Queries, Queries]:
         """The queries that measure, and those that tune."""

@@ -3,6 +3,8 @@
 The bytes are codes with no trellis, and the rows are their originals: see `code_search`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from lowdim import _native
@@ -43,17 +45,20 @@ class ByteScan:
         codec = Codec(centering, [Segment(X.shape[1], PLAIN_BITS, 1 / 16)], 0, reflections)
         store, zero = _in_blocks(X, codec)
         self._X, self._centering = readable(X), centering
-        self._index = _native.Index(store, len(X), codec.query_map())
+        self.index = _native.Index(store, len(X), codec.query_map())
         # Under cosine, the rows that have no direction, which a caller must not allow.
         self.zero = zero if metric == "cosine" else None
 
     def nearest(self, Q: Array, k: int, allowed: RowFilter, options: SearchOptions) -> Nearest:
-        request = {
+        return searched(self.index, Q, k, self.request(allowed, options.tie), options)
+
+    def request(self, allowed: RowFilter, tie: float = 0.0) -> dict[str, Any]:
+        """The arguments of the index's search that do not depend on the queries."""
+        return {
             "allowed": None if allowed.has_all else (allowed.bits, allowed.count),
             "originals": self._X,
-            "tie": options.tie or tie_for(self._centering.metric),
+            "tie": tie or tie_for(self._centering.metric),
         }
-        return searched(self._index, Q, k, request, options)
 
     def within(self, Q: Array, radius: float, query: RadiusQuery) -> Pairs:
         """Queries, rows within ``radius`` of them, and their distances."""
@@ -61,7 +66,7 @@ class ByteScan:
         with np.errstate(over="ignore"):
             square = float(np.minimum(np.ldexp(radius, -unit), 2.0**400) ** 2) * (1 + 2.0**-50)
         i, j, squares = query.run(
-            lambda to: self._index.join(Q, self._X, to, threads.count()), square
+            lambda to: self.index.join(Q, self._X, to, threads.count()), square
         )
         return Pairs(i, j, np.ldexp(np.sqrt(squares), unit))
 

@@ -29,6 +29,7 @@ _PATIENCE = 24  # Under a filter, a walk gives up at this many times the visits 
 # It also gives up if it has passed this many times as many rows that are nearer than its last
 # neighbour as it would under a random filter.
 _MOST_NEARER = 3
+FEWEST_TO_SHARE = 2**13  # Among fewer rows, one query does not repay asking for threads.
 _MOST_VISITS = 2**19  # Their scratch is allocated for each call.
 
 
@@ -99,7 +100,9 @@ def searched(
 ) -> Nearest:
     """What an index finds for finite queries, which under cosine are not all zeros."""
     values, rows = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
-    n_threads, limits, hidden = threads.count(), options.limits, options.own_rows
+    limits, hidden = options.limits, options.own_rows
+    is_light = len(Q) == 1 and index.n_rows < FEWEST_TO_SHARE
+    n_threads = 1 if is_light else threads.count()
     counts = index.search(
         readable(Q), values, rows, n_threads, limits=limits, hidden=hidden, **request
     )

@@ -60,39 +60,41 @@ def merged(parts: Sequence[Nearest], k: int, tie: float = 0.0) -> Nearest:
 
     Values that differ by less than the share ``tie`` are made equal.
     """
-    if len(parts) == 1 and not tie:
-        return parts[0]
-    values, rows = np.hstack([p.values for p in parts]), np.hstack([p.rows for p in parts])
+    found = parts[0]
+    if len(parts) > 1:
+        values, rows, n_read = zip(*parts, strict=True)
+        found = Nearest(np.concatenate(values, 1), np.concatenate(rows, 1), sum(n_read))
     if tie:
-        order = np.argsort(values, axis=1)
-        values, rows = np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1)
-        values = evened(values.ravel(), np.repeat(np.arange(len(rows)), rows.shape[1]), tie)
-        values = values.reshape(rows.shape)
-    return in_order(Nearest(values, rows, sum(part.n_read for part in parts)), k)
+        rising = np.sort(found.values)
+        before, after = rising[:, :-1], rising[:, 1:]
+        if ((before < after) & _are_tied(before, after, tie)).any():
+            values, rows, _ = _taken(found, np.argsort(found.values))
+            values = evened(values.ravel(), np.repeat(np.arange(len(rows)), rows.shape[1]), tie)
+            return in_order(Nearest(values.reshape(rows.shape), rows, found.n_read), k)
+    return found if len(parts) == 1 else in_order(found, k)
 
 
 def in_order(found: Nearest, k: int) -> Nearest:
     """The ``k`` first of each query's results, by value and then by row."""
     if found.values.shape[1] > 8 * k > 0:  # Most are far from the first, and need no sorting.
-        count = int(
-            (found.values <= np.partition(found.values, k - 1)[:, k - 1 : k])
-            .sum(axis=1)
-            .max(initial=k)
-        )
-        some = np.argpartition(found.values, count - 1)[:, :count]
-        found = found._replace(
-            values=np.take_along_axis(found.values, some, 1),
-            rows=np.take_along_axis(found.rows, some, 1),
-        )
-    order = np.lexsort((found.rows, found.values), axis=1)[:, :k]
-    values, rows = (np.take_along_axis(each, order, 1) for each in found[:2])
-    return Nearest(values, rows, found.n_read)
+        last = np.partition(found.values, k - 1)[:, k - 1 : k]
+        count = int((found.values <= last).sum(axis=1).max(initial=k))
+        found = _taken(found, np.argpartition(found.values, count - 1)[:, :count])
+    return _taken(found, np.lexsort((found.rows, found.values), axis=1)[:, :k])
+
+
+def _taken(found: Nearest, places: Array) -> Nearest:
+    """For one query, `np.take_along_axis` would take several times as long."""
+    at = np.arange(len(places))[:, np.newaxis], places
+    return Nearest(found.values[at], found.rows[at], found.n_read)
+
+
+def _are_tied(lower: Array, higher: Array, tie: float) -> Array:
+    return np.asarray(higher <= lower * (1 + tie) + 1e-15)
 
 
 def evened(distances: Array, queries: Array, tie: float) -> Array:
     """Each query's rising distances, with every run of nearly equal ones set to its first."""
     starts = np.ones(len(distances), bool)
-    starts[1:] = (queries[1:] != queries[:-1]) | (
-        distances[1:] > distances[:-1] * (1 + tie) + 1e-15
-    )
+    starts[1:] = (queries[1:] != queries[:-1]) | ~_are_tied(distances[:-1], distances[1:], tie)
     return np.asarray(distances[starts][np.cumsum(starts) - 1])

@@ -1,6 +1,8 @@
 """A short way to the native index for one plain vector, since each step in Python takes a
 microsecond, and a walk takes forty."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,12 @@ import numpy as np
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running import threads
 from lowdim.distances.metrics import from_euclidean, narrowed
-from lowdim.search.code_search import CodeSearch
+from lowdim.search.byte_scan import ByteScan
+from lowdim.search.code_search import FEWEST_TO_SHARE, CodeSearch
 from lowdim.search.engine import NO_ROW, SearchOptions
-from lowdim.search.searcher import Searcher
+from lowdim.search.searcher import Searcher, Shard
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-_FEWEST_TO_SHARE = 2**16  # Among fewer rows, the number of threads is not worth asking for.
 
 
 class OneQuerySearch:
@@ -26,15 +28,13 @@ class OneQuerySearch:
         self._shapes: tuple[tuple[int, ...], ...] = ()
         shards = list(searcher.shards())
         shard = shards[0] if shards else None
-        self._others = searcher._replace(shards=lambda: shards[1:]) if shards[1:] else None
+        self._others = [_least_value(searcher, each) for each in shards[1:] if each.searched.count]
         if shard and isinstance(engine := shard.engine, CodeSearch) and k <= shard.searched.count:
             self._count, request = engine.request(1, k, shard.searched, options)
             self._request = request.get("allowed"), request.get("effort"), request["scan"]
-            self._search, self._shapes = (
-                engine.index.search,
-                ((d := engine.codec.n_features,), (1, d)),
-            )
-            self._shares = "effort" not in request and searcher.n_rows >= _FEWEST_TO_SHARE
+            self._search, d = engine.index.search, engine.codec.n_features
+            self._shapes = (d,), (1, d)
+            self._shares = "effort" not in request and searcher.n_rows >= FEWEST_TO_SHARE
 
     def __call__(self, query: Any) -> tuple[Array, Array] | None:
         if type(query) is not np.ndarray or query.shape not in self._shapes:
@@ -45,10 +45,23 @@ class OneQuerySearch:
         Q, n_threads = query.reshape(1, -1), threads.count() if self._shares else 1
         if not self._search(Q, values, rows, n_threads, *self._request) or rows.item(-1) == NO_ROW:
             return None
-        if self._others:  # Special rows are few, so they are rarely among the neighbours.
-            nearest = self._others.nearest(Q, 1).values
-            if nearest.size and nearest.item() <= values.item(self.k - 1):
+        for least_value in self._others:  # Special rows are few, so they are rarely neighbours.
+            if not least_value(Q) > values.item(self.k - 1):
                 return None
         first = (0 if query.ndim == 1 else slice(None), slice(self.k))
         dtype = self._dtype if query.dtype is _FLOAT32 else _FLOAT64
         return narrowed(from_euclidean(values[first], self._metric), dtype), rows[first]
+
+
+def _least_value(searcher: Searcher, shard: Shard) -> Callable[[Array], float]:
+    """For a query that the codes could take, the value of the nearest row of a shard."""
+    if not isinstance(shard.engine, ByteScan):
+        alone = searcher._replace(shards=[shard].copy)
+        return lambda Q: float(alone.nearest(Q, 1).values.item())
+    search = partial(shard.engine.index.search, **shard.engine.request(shard.searched))
+
+    def least_value(Q: Array) -> float:
+        search(Q, value := np.zeros((1, 1)), np.empty((1, 1), np.int64), 1)
+        return float(value.item())
+
+    return least_value

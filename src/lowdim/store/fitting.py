@@ -29,11 +29,13 @@ from lowdim.store.index import N_CANDIDATES, N_NEIGHBORS, Milestone, StoreIndex
 from lowdim.store.measuring import Judge, n_queries_for
 from lowdim.store.view import Part, StoreView, places_of
 
-FEWEST_FOR_GRAPH = 2**15  # Among fewer rows, a scan is about as fast.
+# Below both so many rows and so many bytes of codes, a graph would not repay its upkeep.
+_GRAPH_ROWS, _GRAPH_BYTES = 100_000, 2**24
 # Codes that alone have this recall rarely need more than the first candidates.
 _CODES_RECALL = 0.975
 _SIZING_QUERIES, _SIZE_RESOLUTION = 150, 1.08
 _TYPICAL_BITS = 4  # A coordinate, for the choices that come before the size.
+_FEWEST_NEW = 300  # With fewer new rows, older ones are queries too.
 _MOST_ATTEMPTS = 3  # To tune a graph and pass its measurement. After those, the codes are scanned.
 
 
@@ -45,16 +47,47 @@ class _QuerySet(NamedTuple):
     tuning: GroundTruth
 
 
-class IndexMaker:
-    """Draws queries, and finds their true neighbours among the rows of one transaction."""
+def fitted(stored: Transaction) -> StoreIndex | None:
+    """A new index; or None, if no codes reach the recall."""
+    trials = _Trials(stored, 0)
+    if (encoder := trials.encoder()).base is None:
+        return None
+    none = np.empty(0, np.int64)
+    empty = StoreIndex(CodedRows.empty(encoder, stored.state.n_rows), none, FieldIndex(), none)
+    index = extended(empty, stored, 0)
+    if repays_graph(encoder, stored.state.n_rows):
+        index = replace(index, graph=Graph.of(index.coded, trials.query_rows))
+    found = trials.tuned(index)
+    return found and replace(found, fitted=found.tuned)
 
-    def __init__(self, stored: Transaction) -> None:
+
+def tuned(index: StoreIndex, stored: Transaction, seen: int) -> StoreIndex | None:
+    """With more effort, if the rows after the change ``seen`` show that it needs that.
+
+    They are the fair queries: the graph has grown around the older rows, and would have a gap
+    where one of those is hidden. Gives None if no effort is enough.
+    """
+    return _Trials(stored, seen).tuned(index)
+
+
+def repays_graph(encoder: Encoder, n_rows: int) -> bool:
+    size = n_rows * (encoder.base.n_bytes if encoder.base else 0)
+    return (n_rows >= _GRAPH_ROWS or size >= _GRAPH_BYTES) and can_have_graph(encoder)
+
+
+class _Trials:
+    """Any queries that the user gave, and some rows after the change ``seen`` that stand in."""
+
+    def __init__(self, stored: Transaction, seen: int) -> None:
         self._stored, self._rows, state = stored, StoredRows(stored), stored.state
         count, given, rows = n_queries_for(state.recall), stored.queries(), self._rows
+        first = int(rows.numbers.searchsorted(seen, "right"))
+        first *= rows.n_rows - first >= _FEWEST_NEW
         samples = [
-            RecallSample(rows.n_rows, each, count, count // 2, state.last_change)
+            RecallSample(rows.n_rows - first, each, count, count // 2, state.last_change, first)
             for each in ([given, None] if len(given) else [None])
         ]
+        self.query_rows = samples[-1].row_numbers
         queries = [each.queries(rows.take(each.row_numbers)) for each in samples]
         asked = [(each, N_NEIGHBORS + 1) for pair in queries for each in pair]
         sizing = queries[0][1].part(slice(_SIZING_QUERIES))
@@ -63,31 +96,21 @@ class IndexMaker:
         )
         self._query_sets = list(map(_QuerySet, samples, truths[::2], truths[1::2]))
 
-    def fitted(self) -> StoreIndex | None:
-        """A new index; or None, if no codes reach the recall."""
-        if (encoder := self._encoder()).base is None:
-            return None
-        none = np.empty(0, np.int64)
-        empty = StoreIndex(CodedRows.empty(encoder, self._rows.n_rows), none, FieldIndex(), none)
-        index = extended(empty, self._stored, 0)
-        if index.coded.placed.count >= FEWEST_FOR_GRAPH and can_have_graph(encoder):
-            queries = self._query_sets[-1].sample.row_numbers
-            index = replace(index, graph=Graph.of(index.coded, queries))
-        tuned = self.tuned(index)
-        return tuned and replace(tuned, fitted=tuned.tuned)
-
     def tuned(self, index: StoreIndex) -> StoreIndex | None:
-        """With the effort that every set of queries needs; or None, if none is enough."""
-        view, found = StoreView.of(self._stored, index), []
+        """With the effort that every set of queries needs, and no less than it has."""
+        view, graph, state = StoreView.of(self._stored, index), index.graph, self._stored.state
         for queries in self._query_sets:
-            if (each := self._tuned_for(queries, view)) is None:
+            graph, is_met = self._graph_for(queries, view, graph)
+            if not is_met:
                 return None
-            found.append(each)
-        state, costliest = self._stored.state, max(found, key=_cost_of)
-        now = Milestone(state.last_change, state.n_rows, len(index.apart), _cost_of(costliest))
-        return replace(costliest, tuned=now, min_recall=state.recall)
+        index = replace(index, graph=graph, min_recall=state.recall)
+        now = Milestone(state.last_change, state.n_rows, len(index.apart), _cost_of(index))
+        return replace(index, tuned=now)
 
-    def _tuned_for(self, queries: _QuerySet, view: StoreView) -> StoreIndex | None:
+    def _graph_for(
+        self, queries: _QuerySet, view: StoreView, graph: Graph | None
+    ) -> tuple[Graph | None, bool]:
+        """A graph with enough effort, or else None for a scan; and whether the recall is met."""
         index, target = view.index, queries.sample.target(self._stored.state.recall)
         assert index is not None
         measuring, tuning = (Judge(self._stored, self._rows, each) for each in queries[1:])
@@ -99,21 +122,18 @@ class IndexMaker:
         def trial(graph: Graph) -> tuple[Array, float]:
             return tuning.trial(with_graph(graph))
 
-        graph = index.graph
         while True:
-            if graph is not None and target.attempt < _MOST_ATTEMPTS:
-                graph = tuned_graph(index.coded, graph, N_CANDIDATES, trial, target.is_likely)
-            else:
+            if target.attempt == _MOST_ATTEMPTS:
                 graph = None
+            elif graph and not (graph.efforts and target.is_likely(trial(graph)[0])):
+                graph = tuned_graph(index.coded, graph, N_CANDIDATES, trial, target.is_likely)
             with progress.stage("Measuring recall"):
-                recall = measuring.measured(with_graph(graph), target.estimate)
-            if target.is_met_by(recall):
-                return replace(index, graph=graph, measured=recall)
-            if graph is None:
-                return None
+                is_met = target.is_met_by(target.estimate(measuring.trial(with_graph(graph))[0]))
+            if is_met or graph is None:
+                return graph, is_met
             target = target.retried()
 
-    def _encoder(self) -> Encoder:
+    def encoder(self) -> Encoder:
         """Of one code, which fills at least a line if the rows are that long."""
         rows, state = self._rows, self._stored.state
         n, d = rows.n_rows, rows.n_features

@@ -1,28 +1,25 @@
 """A store's index: the codes, graph and fields of its rows up to some change, in one file."""
 
 import hashlib
-import math
 import re
 import secrets
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.selections import RowFilter
-from lowdim._core.estimate import Estimate
 from lowdim._core.running.forking import cached_property
 from lowdim._core.storage import container
 from lowdim.codes import saving
 from lowdim.codes.snapshot import Metadata, Snapshot
 from lowdim.coding.rows import CodedRows
 from lowdim.graph.linking import Graph
-from lowdim.search.among_codes import CodeShards
+from lowdim.search.code_search import CodeSearch
 from lowdim.search.engine import Nearest, SearchOptions
 from lowdim.search.reranking import Reranking
-from lowdim.search.searcher import Searcher
+from lowdim.search.searcher import Searcher, Shard, zero_shard
 from lowdim.store.database import StoreState, Transaction
 from lowdim.store.fields import FieldIndex
 
@@ -69,8 +66,7 @@ class StoreIndex:
     graph: Graph | None = None
     fitted: Milestone = Milestone()  # noqa: RUF009
     tuned: Milestone = Milestone()  # noqa: RUF009
-    min_recall: float = 0.0  # That it was tuned for,
-    measured: Estimate | None = None  # and what it then gave.
+    min_recall: float = 0.0  # That it was tuned for.
     mapped: container.MappedArrays | None = None
 
     def nearest(
@@ -78,23 +74,24 @@ class StoreIndex:
     ) -> Nearest:
         """The codes find candidates, and the stored vectors rank them."""
 
-        def n_first(count: int) -> int:
-            return max(N_CANDIDATES, math.ceil(1.4 * count) + 6)
-
         def vectors_of(rows: Array) -> Array:
             return stored.vectors(self.numbers[rows])
 
-        searcher, efforts = self._searcher, self.graph and self.graph.efforts
-        codes, *zeros = searcher.shards()
+        (codes, *zeros), metric = self._shards, self.coded.encoder.metric
         assert codes.engine is not None
-        ranked = Reranking(codes.engine, vectors_of, searcher.metric, n_first, _SAFETY)
-        shards: Callable[[], Any] = [codes._replace(engine=ranked), *zeros].copy
+        ranked = Reranking(codes.engine, vectors_of, metric, _n_candidates, _SAFETY)
+        shards = [codes._replace(engine=ranked), *zeros]
+        efforts = self.graph and self.graph.efforts
         options = SearchOptions(effort=efforts.usual if efforts else None, own_rows=own_rows)
-        return searcher._replace(shards=shards).nearest(Q, k, allowed, options)
+        return Searcher(shards.copy, allowed.n_rows, metric, 0.0).nearest(Q, k, allowed, options)
 
     @cached_property
-    def _searcher(self) -> Searcher:
-        return CodeShards(self.coded, self.graph).searcher()
+    def _shards(self) -> list[Shard]:
+        """They hold removed rows too, which no search allows."""
+        everything = RowFilter(self.coded.n_rows)
+        engine, zero = CodeSearch(self.coded, self.graph), self.coded.special.zero
+        codes = Shard(engine, slice(0, everything.n_rows), everything.without(zero), None, True)
+        return [codes, *zero_shard(zero)]
 
     def write(self, folder: Path, change: int) -> dict[str, Any]:
         """Write it under a new name. Returns what the database must know of the file."""
@@ -104,7 +101,6 @@ class StoreIndex:
             "fitted": self.fitted,
             "tuned": self.tuned,
             "min_recall": self.min_recall,
-            "measured": self.measured and asdict(self.measured),
         }
         arrays = {"terms": coded.store.terms(coded.n_rows), "numbers": self.numbers}
         arrays |= {"apart": self.apart, **self.fields.arrays()}
@@ -139,10 +135,13 @@ class StoreIndex:
                 Milestone(*fields["fitted"]),
                 Milestone(*fields["tuned"]),
                 fields["min_recall"],
-                Estimate(**fields["measured"]),
                 arrays,
             )
         except FileNotFoundError:
             raise UnusableIndexError(name, f"{folder / name} is missing") from None
         except (ValueError, TypeError, KeyError) as error:
             raise UnusableIndexError(name, error) from error
+
+
+def _n_candidates(k: int) -> int:
+    return max(N_CANDIDATES, 7 * k // 5 + 6)

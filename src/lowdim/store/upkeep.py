@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from lowdim._core.running import progress
 from lowdim._core.storage.atomic import locked
+from lowdim.store import fitting
 from lowdim.store.connections import Connection, Connections
 from lowdim.store.database import StoreState, Transaction
-from lowdim.store.fitting import IndexMaker, extended
 from lowdim.store.index import FILE_NAME, StoreIndex, UnusableIndexError
 
 LOCK_NAME = "indexing.lock"
@@ -22,7 +22,7 @@ MOST_RECALL = 0.999  # Of a scan of codes. A store with a higher one always sear
 # The changes that wait for the next index: so many, or this share of the rows.
 _FEWEST_WAITING, _WAITING_SHARE = 2**12, 1 / 256
 # As multiples of the rows at that time, the changes after which an index is fitted or tuned again.
-_CHANGES_TO_FIT, _CHANGES_TO_TUNE = 2, 1 / 2
+_CHANGES_TO_FIT, _CHANGES_TO_TUNE = 2, 1 / 3
 # It is also fitted again if it gains these shares of removed rows, or of rows that are kept apart;
 _MOST_REMOVED, _MOST_APART = 1 / 2, 1 / 8
 _MOST_COST = 2  # or if the recall takes so many times the effort that it took at first.
@@ -82,7 +82,7 @@ def rebuild(connections: Connections) -> None:
 
 
 def _fitted(stored: Transaction) -> StoreIndex | None:
-    return IndexMaker(stored).fitted() if _wants_index(stored.state) else None
+    return fitting.fitted(stored) if _wants_index(stored.state) else None
 
 
 def _wants_index(state: StoreState) -> bool:
@@ -99,26 +99,24 @@ def _next_index(stored: Transaction, folder: Path) -> StoreIndex | None:
     except UnusableIndexError as error:
         error.warn()
         return _fitted(stored)
+    fit, encoder, seen = index.fitted, index.coded.encoder, state.indexed_change
+    n_removed = index.coded.n_rows - index.coded.live.count - len(index.apart)
     if (
-        state.last_change - index.fitted.change >= _CHANGES_TO_FIT * index.fitted.n_rows
+        state.last_change - fit.change >= _CHANGES_TO_FIT * fit.n_rows
+        or n_removed + len(stored.removed_after(seen)) > _MOST_REMOVED * state.n_rows
+        or fitting.repays_graph(encoder, state.n_rows) > fitting.repays_graph(encoder, fit.n_rows)
         or index.min_recall != state.recall
-        or _n_removed(index, stored) > _MOST_REMOVED * state.n_rows
     ):
         return _fitted(stored)
-    index = extended(index, stored, state.indexed_change)
-    if len(index.apart) - index.fitted.n_apart > _MOST_APART * state.n_rows:
+    index = fitting.extended(index, stored, seen)
+    if len(index.apart) - fit.n_apart > _MOST_APART * state.n_rows:
         return _fitted(stored)
     if state.last_change - index.tuned.change < _CHANGES_TO_TUNE * index.tuned.n_rows:
         return index
-    tuned = (maker := IndexMaker(stored)).tuned(index)
-    if tuned and (index.graph is None or tuned.tuned.cost <= _MOST_COST * index.fitted.cost):
+    tuned = fitting.tuned(index, stored, seen)
+    if tuned and (index.graph is None or tuned.tuned.cost <= _MOST_COST * fit.cost):
         return tuned
-    return maker.fitted()
-
-
-def _n_removed(index: StoreIndex, stored: Transaction) -> int:
-    n_before = index.coded.n_rows - index.coded.live.count - len(index.apart)
-    return n_before + len(stored.removed_after(stored.state.indexed_change))
+    return _fitted(stored)
 
 
 def _publish(connections: Connections, plan: _Plan) -> None:

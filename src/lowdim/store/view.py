@@ -58,7 +58,7 @@ class ExactRows:
 
     @cached_property
     def _searcher(self) -> Searcher:
-        return one_off_searcher(self.vectors, self.metric)
+        return one_off_searcher(self.vectors, self.metric)._replace(tie=0.0)  # Ties have no order.
 
 
 class Part(NamedTuple):
@@ -133,15 +133,14 @@ class StoreView(NamedTuple):
         """
         searched = [(part.rows, part.allowed(condition)) for part in self.parts]
         searched = [(rows, allowed) for rows, allowed in searched if allowed.count]
-        k, tie = min(k, sum(each.count for _, each in searched)), metrics.tie_for(self.state.metric)
+        k = min(k, sum(allowed.count for _, allowed in searched))
         for block in block_slices(len(Q), (k + 16) * math.sqrt(Q.shape[1])):
             parts = []
             for rows, allowed in searched:
                 own = None if own_rows is None else places_of(own_rows[block], rows.numbers)
                 found = rows.nearest(stored, Q[block], k, allowed, own)
                 parts.append(Nearest(found.values, rows.numbers[found.rows], found.n_read))
-            nothing = np.empty((block.stop - block.start, 0), np.int64)
-            yield merged(parts, k, tie) if parts else Nearest(nothing, nothing)
+            yield merged(parts or [_nothing(len(Q[block]))], k)
 
     def search(
         self, stored: Transaction, Q: Array, k: int, condition: Condition | None
@@ -171,6 +170,10 @@ def places_of(wanted: Array, rising: Array) -> Array:
         return np.full(wanted.shape, -1)
     places = np.minimum(rising.searchsorted(wanted), len(rising) - 1)
     return np.where(rising[places] == wanted, places, -1)
+
+
+def _nothing(n_queries: int) -> Nearest:
+    return Nearest(np.empty((n_queries, 0)), np.empty((n_queries, 0), np.int64))
 
 
 def _with_rows(

@@ -15,7 +15,7 @@ class RowFilter:
         """With no ``bits``, it has all rows."""
         self.n_rows, self._bits, self.count = n_rows, bits, n_rows if count is None else count
         if bits is not None and count is None:
-            self.count = int(np.count_nonzero(np.unpackbits(bits[bits != 0].view(np.uint8))))
+            self.count = _n_set(bits)
 
     @classmethod
     def of_mask(cls, mask: Array) -> "RowFilter":
@@ -58,7 +58,7 @@ class RowFilter:
         return RowFilter.of_mask(self.mask[rows] if isinstance(rows, slice) else self.has(rows))
 
     def __and__(self, other: "RowFilter") -> "RowFilter":
-        if self.has_all or other.has_all:
+        if self.has_all or other.has_all or self is other:
             return other if self.has_all else self
         return RowFilter(self.n_rows, self.bits & other.bits)
 
@@ -77,6 +77,12 @@ class RowFilter:
         bits = _first_bits(n_rows)
         bits[: len(self.bits)] &= self.bits | ~_first_bits(self.n_rows)
         return RowFilter(n_rows, bits, self.count + n_rows - self.n_rows)
+
+
+def _n_set(bits: Array) -> int:
+    if hasattr(np, "bitwise_count"):  # From NumPy 2 on.
+        return int(np.bitwise_count(bits).sum())
+    return int(np.count_nonzero(np.unpackbits(bits[bits != 0].view(np.uint8))))
 
 
 def _first_bits(count: int) -> Array:
