@@ -30,6 +30,7 @@ _PATIENCE = 24  # Under a filter, a walk gives up at this many times the visits 
 # neighbour as it would under a random filter.
 _MOST_NEARER = 3
 FEWEST_TO_SHARE = 2**13  # Among fewer rows, one query does not repay asking for threads.
+_USUAL_MARGIN = 0.25  # A recall of 0.95 rarely needs more.
 _MOST_VISITS = 2**19  # Their scratch is allocated for each call.
 
 
@@ -74,7 +75,9 @@ class CodeSearch:
         if (effort := options.effort) is not None:
             count = min(max(k, effort.n_found), allowed.count)
             if budget := self._budget(n_queries, count, allowed, effort):
+                # This limit cuts the hardest queries short. A wide margin asks for those too.
                 most_kept = max(8 * count, 512, allowed.n_rows // 256)
+                most_kept = int(most_kept * min(max(1, effort.margin / _USUAL_MARGIN), 16))
                 most_nearer = _MOST_NEARER * count * allowed.n_rows // allowed.count
                 request["effort"] = effort.margin, most_kept, budget + 1, count, most_nearer
             return count, request

@@ -76,15 +76,20 @@ def repays_graph(encoder: Encoder, n_rows: int) -> bool:
 
 
 class _Trials:
-    """Any queries that the user gave, and some rows after the change ``seen`` that stand in."""
+    """Any queries that the user gave, and some rows after the change ``seen`` that stand in.
+
+    A new index must reach the recall with its whole interval. Later checks are many, and chance
+    would drive the effort up, so they ask only that the measured value reaches it.
+    """
 
     def __init__(self, stored: Transaction, seen: int) -> None:
         self._stored, self._rows, state = stored, StoredRows(stored), stored.state
         count, given, rows = n_queries_for(state.recall), stored.queries(), self._rows
+        self._is_new, count = not seen, count if seen else 2 * count
         first = int(rows.numbers.searchsorted(seen, "right"))
         first *= rows.n_rows - first >= _FEWEST_NEW
         samples = [
-            RecallSample(rows.n_rows - first, each, count, count // 2, state.last_change, first)
+            RecallSample(rows.n_rows - first, each, count, count // 3, state.last_change, first)
             for each in ([given, None] if len(given) else [None])
         ]
         self.query_rows = samples[-1].row_numbers
@@ -112,6 +117,7 @@ class _Trials:
     ) -> tuple[Graph | None, bool]:
         """A graph with enough effort, or else None for a scan; and whether the recall is met."""
         index, target = view.index, queries.sample.target(self._stored.state.recall)
+        target = target._replace(by_interval=target.by_interval and self._is_new)
         assert index is not None
         measuring, tuning = (Judge(self._stored, self._rows, each) for each in queries[1:])
 
