@@ -21,8 +21,6 @@ _N_ROWS, _BATCH, _N_TENANTS = 200_000, 1000, 10
 _READER = """
 import json, sys, time
 import numpy as np, lowdim.store.collection
-def own_megabytes():
-    return sum(int(line.split()[1]) for line in open("/proc/self/status") if "RssAnon" in line) / 1e3
 Q = np.array(np.load(sys.argv[2], mmap_mode="r")[-2000:])
 start = time.perf_counter()
 store = lowdim.Store(sys.argv[1], read_only=True)
@@ -34,7 +32,8 @@ for where in (None, {"tenant": "t3"}):
     for query in Q:
         store.search(query, where=where)
     times.append((time.perf_counter() - start) / len(Q))
-print(json.dumps([*times, own_megabytes()]))
+own = next(line for line in open("/proc/self/status") if line.startswith("RssAnon"))
+print(json.dumps([*times, int(own.split()[1]) / 1e3]))
 """
 
 
@@ -125,8 +124,13 @@ def histories(data: Data, folder: Path) -> None:
         if first >= 200_000:
             store.remove([str(n - 200_000) for n in rows])
         if rows.stop % 200_000 == 0:
-            title = "wordllama, sorted by topic" if first < 200_000 else "all replaced by new topics"
-            alike = np.isin(true_neighbors(X[np.argsort(order)[:100]], Q)[:, 0], topics[rows.stop - 200_000 : rows.stop])
+            title = (
+                "wordllama, sorted by topic" if first < 200_000 else "all replaced by new topics"
+            )
+            alike = np.isin(
+                true_neighbors(X[np.argsort(order)[:100]], Q)[:, 0],
+                topics[rows.stop - 200_000 : rows.stop],
+            )
             show(title, store, X, Q[alike], topics)
     for name in ("layers", "e5"):
         X, Q = data.split(name)

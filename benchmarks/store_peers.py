@@ -38,7 +38,9 @@ class Zvec:
             zvec.FieldSchema("tenant", zvec.DataType.STRING, index_param=zvec.InvertIndexParam()),
         ]
         vectors = zvec.VectorSchema("vector", zvec.DataType.VECTOR_FP32, d, graph)
-        self._held = zvec.create_and_open(str(folder), zvec.CollectionSchema("rows", fields, vectors))
+        self._held = zvec.create_and_open(
+            str(folder), zvec.CollectionSchema("rows", fields, vectors)
+        )
 
     def add(self, X: np.ndarray, ids: list[str], texts: list[str], tenants: list[str]) -> None:
         rows = zip(ids, X, texts, tenants, strict=True)

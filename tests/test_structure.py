@@ -14,7 +14,7 @@ import lowdim
 
 LAYERS = [
     {"__main__", "cli"},
-    {"__init__", "sklearn", "dask"},
+    {"__init__", "sklearn", "dask", "langchain", "llama_index"},
     {"files"},
     {"formats", "report"},
     {"loading", "store"},

@@ -39,6 +39,8 @@ def public_items():
 
 
 def library_surface():
+    for module in (lowdim.langchain, lowdim.llama_index):  # Their libraries define the methods.
+        yield signature(f"{module.__name__}.{module.__all__[0]}", module.LowdimVectorStore.__init__)
     for title, item, _ in public_items():
         if dataclasses.is_dataclass(item):
             names = (f.name for f in dataclasses.fields(item) if f.name[0] != "_")

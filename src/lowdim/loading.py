@@ -57,6 +57,8 @@ def restored(saved: container.Saved, name: str) -> Any:
     if isinstance(saved.arrays, container.MappedArrays) and saved.kind != "codes":
         saved.arrays.verify()
         saved = replace(saved, arrays={key: array.copy() for key, array in saved.arrays.items()})
+    if saved.kind == "store_index":
+        raise ValueError(f"{name} is the index of a store; give the store's folder")
     if saved.kind not in _KINDS:
         raise ValueError(f"{name} holds a {saved.kind!r:.80}, which needs a newer lowdim")
     try:

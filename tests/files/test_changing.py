@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import lowdim

@@ -47,6 +47,7 @@ def _root(
 
     \b
     To compare sizes and recalls:  lowdim compare IN
+    To keep and search documents:  lowdim add STORE IN
     For embeddings:                lowdim compress IN OUT.lowdim
     For a vector database:         lowdim quantize IN OUT --database NAME
     For very wide or sparse rows:  lowdim reduce IN OUT --eps 0.2

@@ -29,6 +29,7 @@ MEASURING_RECALL = (
     QUERIES_DATASET,
 )
 TABLE = option("table", str, "The table's name, for a .copy or .sqlite OUT.  [default: its stem]")
+WHERE = option("where", str, 'For a store: a filter in JSON, such as \'{"year": {"$gte": 2020}}\'.')
 SCHEDULER = option(
     "scheduler",
     str,

@@ -30,12 +30,13 @@ _RECALL = option(
         "The fraction of true neighbours to find, above 0 and up to 1. 1 looks at every row, and "
         "less can be faster.  [default: 1, or that of a compressed IN with a graph]",
     ),
+    o.WHERE,
     o.SEED,
     *o.WRITING,
     *o.COMMON,
 )
 def neighbors(**values: Any) -> Any:
-    """Find each query's nearest rows, in a plain or compressed file.
+    """Find each query's nearest rows, in a plain or compressed file or in a store.
 
     OUT is a table with the columns query, rank, neighbor and distance. Euclidean distances are not
     squared. Without --queries, a row is not counted as its own neighbour.

@@ -12,20 +12,19 @@ from typing import Any
 import numpy as np
 
 from lowdim import formats
-from lowdim._core.arrays.frames import id_names
-from lowdim._core.arrays.rows import Array, require_finite
+from lowdim._core.arrays.rows import Array
 from lowdim._core.running import progress
 from lowdim._core.storage.atomic import locked
 from lowdim.codes.collection import Codes, snapshot_of
 from lowdim.codes.ids import Ids
 from lowdim.compressing.target import refuse_sparse
 from lowdim.files.describing import recall_now
+from lowdim.files.plumbing.id_lists import ids_in
 from lowdim.files.plumbing.rows import FileRows
 from lowdim.files.plumbing.summary import CommandOutput
 from lowdim.files.plumbing.workspace import Workspace, disk_size
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Source
-from lowdim.formats.text.decoding import TextFile
 from lowdim.loading import load
 
 
@@ -64,7 +63,7 @@ def remove(
     if not names and ids_from is None and not compact:
         raise ValueError("give the ids to remove, or --ids-from, or --compact")
     if ids_from is not None:  # Before the lock is taken, since a pipe may be slow.
-        names += _ids_in(ids_from, snapshot_of(_loaded(codes)).metadata.id_name, notes)
+        names += ids_in(ids_from, snapshot_of(_loaded(codes)).metadata.id_name, notes)
     with _opened(codes) as held:
         now, n_before = snapshot_of(held), len(held)
         own, flaws = None if by_number else now.ids, list[str]()
@@ -85,37 +84,6 @@ def remove(
         return _saved(
             held, codes, compact, {"n_removed": n_removed}, f"Removed {n_removed:,} rows", notes
         )
-
-
-def _ids_in(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
-    """The column of ids if the file is a table that has one, and else its lines."""
-    with Workspace([path]) as workspace:
-        path, reading = workspace.readable(path, Reading())
-        name, kind = reading.name(path), formats.FORMATS.get(formats.named_format(path, None) or "")
-        if kind and kind.tabular and formats.extension(path) != ".txt":
-            try:
-                return _column_of_ids(path, id_name, notes)
-            except ValueError:
-                if kind.module != "delimited.table":  # A list with no header is often a .csv.
-                    raise
-        try:
-            text = TextFile(path, reading)
-            lines = [line for _, line in text.filled_lines()]
-        except ValueError:
-            raise ValueError(f"{name} must be UTF-8 text with one id on each line") from None
-        notes += [f"{name}: it is read as Windows-1252"] * (text.encoding == "cp1252")
-        return lines
-
-
-def _column_of_ids(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
-    table = formats.open_table(path, Reading())
-    names = table.first().table.column_names
-    found = [id_name] if id_name in names else id_names(names)
-    if len(found) != 1:
-        raise ValueError(f"{path} needs one column called {id_name or 'id'!r}, and has {names}")
-    notes.append(f"{path}: the ids are the column {found[0]!r}")
-    values = (each for batch in table.batches() for each in batch.table[found[0]].to_pylist())
-    return [v.hex() if isinstance(v, bytes) else str(v) for v in values if v not in (None, "")]
 
 
 def _tidied(text: str) -> str:
@@ -170,11 +138,7 @@ def _with_rows(codes: Codes, source: Source, workspace: Workspace, path: Path) -
             f"but {path} of {codes.n_features:,}"
         )
     rows = FileRows(source, workspace, path.resolve().parent)
-    for _ in rows.map(
-        f"Reading {source.name}", lambda at, X: require_finite(X, source.name, first_row=at)
-    ):
-        pass
-    columns, ids, name = rows.columns(), None, before.metadata.id_name
+    columns, ids, name = rows.read_through(), None, before.metadata.id_name
     if before.ids is not None:
         if (found := columns and columns.ids(name if name in source.kept_names else None)) is None:
             wanted = "a column of ids with no repeats" if name is None else f"the column {name!r}"

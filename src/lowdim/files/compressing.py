@@ -26,6 +26,7 @@ from lowdim.formats.options import Reading, ReadingOptions, checked_reading
 from lowdim.formats.source import Block
 from lowdim.recall.ground_truth import checked_queries
 from lowdim.report.compression import render
+from lowdim.store import is_store
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +155,7 @@ def decompress(
     Parameters
     ----------
     input : path
-        A file that `compress` or `Codes.save` wrote.
+        A file that `compress` or `Codes.save` wrote. A `Store`'s folder gives its very vectors.
     output, output_format, verbatim, force
         As in `reduce`.
 
@@ -171,7 +172,8 @@ def decompress(
     """
     with Workspace([input], force) as workspace:
         target = workspace.target(output, output_format, verbatim)
-        source = workspace.source(input, Reading(format="lowdim"))
+        kind = "store" if is_store(Path(input)) else "lowdim"
+        source = workspace.source(input, Reading(format=kind))
         n, d, target.feature_names = source.n_rows, source.n_features, source.feature_names
         dtype = as_written(np.empty(0, source.dtype), target).dtype
         if dtype != source.dtype:

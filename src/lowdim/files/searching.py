@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,25 @@ from lowdim._core.arrays.rows import Array, Rows
 from lowdim._core.estimate import Estimate
 from lowdim._core.running import progress
 from lowdim.codes.collection import snapshot_of
-from lowdim.distances.metrics import check_metric
+from lowdim.distances.metrics import check_metric, from_euclidean
 from lowdim.files.describing import recall_now, recall_text
 from lowdim.files.plumbing.mapping import MappedRows
 from lowdim.files.plumbing.summary import CommandOutput
 from lowdim.files.plumbing.tables import RowNames, recall_promise, table_target, write_table
 from lowdim.files.plumbing.workspace import Workspace
+from lowdim.files.stores import parsed_filter
 from lowdim.formats.binary.codes import CodesSource
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Source
+from lowdim.formats.stores import StoreSource
 from lowdim.neighbors.by_graph import graph_search
 from lowdim.neighbors.index import NeighborIndex
 from lowdim.recall.estimates import without_own
+from lowdim.search.engine import stacked_results
+from lowdim.store import is_store
+from lowdim.store.database import StoredRows
+from lowdim.store.filters import condition_of
+from lowdim.store.records import dense_vectors
 
 
 def neighbors(
@@ -38,6 +45,7 @@ def neighbors(
     n_neighbors: int,
     metric: str | None,
     recall: float | None,
+    where: str | None,
     seed: int,
     output_format: str | None,
     verbatim: bool,
@@ -50,9 +58,11 @@ def neighbors(
     queries = queries or (input if queries_dataset else None)
     with Workspace([input, queries, originals], force) as workspace:
         target = table_target(workspace, output, output_format, verbatim)
-        # Codes need no options to be read, so those that are given are for the other files.
-        coded = formats.is_codes(input, reading)
-        source = workspace.source(input, Reading(format="lowdim") if coded else reading)
+        # Codes and stores need no options to be read, so any that are given are for other files.
+        own = "store" if is_store(input) else "lowdim" * formats.is_codes(input, reading)
+        source = workspace.source(input, Reading(format=own) if own else reading)
+        if where is not None and (own != "store" or queries is None):
+            raise ValueError("--where goes with a store as IN, and with --queries")
         if originals is not None and not isinstance(source, CodesSource):
             raise ValueError(f"--originals goes with a file of codes, which {source.name} is not")
         if queries is None and k >= source.n_rows:
@@ -74,6 +84,8 @@ def neighbors(
             way = _among_codes(workspace, source, metric, recall, given)
             if given is None and recall is None:
                 way = way._replace(expected=_expected_recall(source, k, Q is None))
+        elif isinstance(source, StoreSource):
+            way = _in_store(source, metric, recall, parsed_filter(where))
         else:
             way = _among_rows(source, Q, k, metric or "euclidean", recall or 1.0, seed)
         asked, numbers = (
@@ -82,6 +94,7 @@ def neighbors(
             else (RowNames(other, kept), np.arange(other.n_rows))
         )
         distances, indices = _search_own(way, source, k) if Q is None else way.search(Q, k)
+        k = indices.shape[1]  # A filter may leave fewer rows.
         columns = {
             "query": np.repeat(numbers, k),
             "rank": np.tile(np.arange(1, k + 1), len(numbers)),
@@ -166,6 +179,28 @@ def _among_codes(
         codes.decode if rows is None else rows.__getitem__,
     )
     return _FileSearch(search, now.coded.live.numbers(), vectors, names, codes.metric, *verdict)
+
+
+def _in_store(
+    source: StoreSource, metric: str | None, recall: float | None, where: Any
+) -> _FileSearch:
+    stored, view, rows = source.stored, source.view, StoredRows(source.stored)
+    if metric not in (None, source.metric) or recall not in (None, stored.state.recall):
+        raise ValueError(
+            f"the store {source.name} searches by {source.metric} at a recall of "
+            f"{stored.state.recall:g}; for another search, write its rows out with decompress"
+        )
+    condition = None if where is None else condition_of(where)
+
+    def search(Q: Rows, k: int) -> tuple[Array, Array]:
+        stored.require_width(Q := dense_vectors(Q, "queries")[0], "--queries")
+        values, numbers, _ = stacked_results(list(view.nearest(stored, Q, k, condition)))
+        return from_euclidean(values, source.metric), rows.numbers.searchsorted(numbers)
+
+    kept = f"the store keeps a recall of {stored.state.recall:g} for the 10 nearest"
+    verdict = recall_promise(1) if view.index is None else ("estimated", kept)
+    names = RowNames.read(source)
+    return _FileSearch(search, np.arange(rows.n_rows), rows.take, names, source.metric, *verdict)
 
 
 def _expected_recall(source: CodesSource, k: int, own: bool) -> tuple[Estimate | None, list[str]]:

@@ -73,7 +73,7 @@ def table_format(path: Path, reading: Reading) -> str:
 def _format_of(path: Path, reading: Reading) -> str | None:
     """What --format says, or else what the content shows, or else what the name says."""
     named = named_format(path, reading.format)
-    if reading.format is not None:
+    if reading.format is not None or named == "store":
         return named
     if path.is_dir():
         return folder_format(path)

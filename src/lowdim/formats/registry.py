@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lowdim.formats.options import Reading
 from lowdim.formats.text.compression import without_suffix
+from lowdim.store import is_store
 
 
 class Format(NamedTuple):
@@ -61,6 +62,7 @@ FORMATS = {
     "copy": Format("databases.postgres", ".copy", database="pgvector"),
     "sqlite": Format("databases.sqlite", ".sqlite .sqlite3 .db", database="sqlite-vec"),
     "lowdim": Format("binary.codes", ".lowdim", writable=False),
+    "store": Format("stores", "", writable=False),
 }
 
 
@@ -75,8 +77,10 @@ def format_of_extension(suffix: str) -> str | None:
 
 def named_format(path: Path, given: str | None) -> str | None:
     """The format that the user has ``given``, or else that the file's name says, if it does."""
+    if given is None and path.is_dir():
+        return "store" if is_store(path) else "parquet"
     if given is None:
-        return "parquet" if path.is_dir() else format_of_extension(extension(path))
+        return format_of_extension(extension(path))
     if given.lower() not in FORMATS:
         raise ValueError(f"the format must be one of {', '.join(FORMATS)}, got {given!r}")
     return given.lower()
@@ -95,6 +99,8 @@ def output_format(path: Path, given: str | None, for_database: bool = False) -> 
         raise ValueError(f"cannot tell a format for {path} from its name; give --output-format")
     if name == "lowdim":
         raise ValueError(f"cannot write {path}: codes are written by compress alone")
+    if name == "store":
+        raise ValueError(f"cannot write {path}: a store is filled by lowdim add alone")
     if FORMATS[name].database and not for_database:
         raise ValueError(f"cannot write {path}: {name} is for the vectors that quantize makes")
     if not FORMATS[name].writable:

@@ -1,6 +1,7 @@
 """What all formats share: a `Source` to read, a `Target` to write, and a `Block` of rows."""
 
 import lzma
+import sqlite3
 import struct
 import tokenize
 import zipfile
@@ -199,6 +200,7 @@ def naming_damage(name: str) -> Iterator[None]:
         EOFError,
         LookupError,
         TypeError,
+        sqlite3.Error,
         struct.error,
         lzma.LZMAError,
         RuntimeError,

@@ -62,8 +62,7 @@ def merged(parts: Sequence[Nearest], k: int, tie: float = 0.0) -> Nearest:
     """
     found = parts[0]
     if len(parts) > 1:
-        values, rows, n_read = zip(*parts, strict=True)
-        found = Nearest(np.concatenate(values, 1), np.concatenate(rows, 1), sum(n_read))
+        found = stacked_results(parts, axis=1)
     if tie:
         rising = np.sort(found.values)
         before, after = rising[:, :-1], rising[:, 1:]
@@ -72,6 +71,12 @@ def merged(parts: Sequence[Nearest], k: int, tie: float = 0.0) -> Nearest:
             values = evened(values.ravel(), np.repeat(np.arange(len(rows)), rows.shape[1]), tie)
             return in_order(Nearest(values.reshape(rows.shape), rows, found.n_read), k)
     return found if len(parts) == 1 else in_order(found, k)
+
+
+def stacked_results(parts: Sequence[Nearest], axis: int = 0) -> Nearest:
+    """The results for separate blocks of queries as one; or on axis 1, those for separate rows."""
+    values, rows, n_read = zip(*parts, strict=True)
+    return Nearest(np.concatenate(values, axis), np.concatenate(rows, axis), sum(n_read))
 
 
 def in_order(found: Nearest, k: int) -> Nearest:

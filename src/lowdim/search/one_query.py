@@ -2,7 +2,6 @@
 microsecond, and a walk takes forty."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,10 +57,10 @@ def _least_value(searcher: Searcher, shard: Shard) -> Callable[[Array], float]:
     if not isinstance(shard.engine, ByteScan):
         alone = searcher._replace(shards=[shard].copy)
         return lambda Q: float(alone.nearest(Q, 1).values.item())
-    search = partial(shard.engine.index.search, **shard.engine.request(shard.searched))
+    search, request = shard.engine.index.search, shard.engine.request(shard.searched)
 
     def least_value(Q: Array) -> float:
-        search(Q, value := np.zeros((1, 1)), np.empty((1, 1), np.int64), 1)
+        search(Q, value := np.zeros((1, 1)), np.empty((1, 1), np.int64), 1, **request)
         return float(value.item())
 
     return least_value

@@ -9,7 +9,7 @@ from lowdim._core.arrays.blocks import block_slices
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.selections import RowFilter
 from lowdim.distances.pair_values import candidate_values
-from lowdim.search.engine import Engine, Nearest, SearchOptions, in_order
+from lowdim.search.engine import Engine, Nearest, SearchOptions, in_order, stacked_results
 
 _MOST_CANDIDATES = 256  # For each neighbour. Only a crowd of near-copies needs so many.
 _FEW_NEIGHBORS = 10  # Fewer may have as many candidates as these.
@@ -39,11 +39,9 @@ class Reranking(NamedTuple):
     ) -> Nearest:
         """From ``count`` candidates, and where that leaves doubt, from up to ``most``."""
         if len(blocks := list(block_slices(len(Q), count * Q.shape[1]))) > 1:
-            parts = [
-                self._among(count, most, Q[b], k, allowed, options.of_queries(b)) for b in blocks
-            ]
-            values, rows, n_read = zip(*parts, strict=True)
-            return Nearest(np.concatenate(values), np.concatenate(rows), sum(n_read))
+            return stacked_results(
+                [self._among(count, most, Q[b], k, allowed, options.of_queries(b)) for b in blocks]
+            )
         rough, found, n_read = self.first.nearest(Q, count, allowed, options)
         if len(Q) == 1:
             finer = self.finer_rows(found[0])

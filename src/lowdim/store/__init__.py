@@ -7,3 +7,11 @@ A search takes a `view`: the mapped index, and the later rows in memory. `filter
 into ranges of the keys that `fields` keeps sorted. After a write, `upkeep` decides whether a new
 index is due, and `fitting` makes it.
 """
+
+from pathlib import Path
+
+DATABASE_NAME = "store.sqlite"
+
+
+def is_store(path: Path) -> bool:
+    return (path / DATABASE_NAME).is_file()

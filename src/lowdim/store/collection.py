@@ -1,5 +1,6 @@
 """`Store`, as users hold it."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from lowdim._core.arrays.rows import Array
 from lowdim._core.estimate import Estimate
 from lowdim._core.storage.atomic import PathLike
 from lowdim.distances.metrics import check_metric
+from lowdim.store import is_store
 from lowdim.store.database import Transaction
 from lowdim.store.filters import Condition, condition_of
 from lowdim.store.folder import StoreFolder
@@ -237,3 +239,17 @@ def _checked_choice(ids: Any, where: Any) -> tuple[list[str] | None, Condition |
 
 def folder_of(store: Store) -> StoreFolder:
     return store._folder
+
+
+def opened_for_text(path: PathLike, options: dict[str, Any]) -> Store:
+    """For the adapters, whose users expect a new store to go by cosine."""
+    usual = None if is_store(Path(path)) else "cosine"
+    return Store(path, metric=options.pop("metric", None) or usual, **options)
+
+
+def similarity_in(store: Store) -> Callable[[float], float]:
+    """From a distance, a score that rises with nearness: the cosine, the product, or 1/(1 + d)."""
+    metric = store._folder.read(lambda stored: stored.state.metric)
+    if metric == "euclidean":
+        return lambda distance: 1 / (1 + distance)
+    return lambda distance: (metric == "cosine") - distance

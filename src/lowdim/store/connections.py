@@ -1,6 +1,7 @@
 """Transactions on an SQLite database in WAL mode, for any number of threads and processes."""
 
 import errno
+import json
 import os
 import sqlite3
 import threading
@@ -46,16 +47,17 @@ class Connections:
 
     def write(self, work: Callable[[Connection], T]) -> T:
         """Call ``work`` when no other writer is at work. Its changes are durable, or absent."""
-        self.require_writable()
+        if self.read_only:
+            raise PermissionError(f"the store {self.path.parent} was opened with read_only=True")
         return self._run("BEGIN IMMEDIATE", work)
+
+    def hand_over(self, work: Callable[[Connection], T]) -> T:
+        """Like `read`, but the transaction goes on, and the connection is the caller's to close."""
+        return self._run("BEGIN", work, ends=False)
 
     def execute(self, statement: str) -> list[tuple[int, ...]]:
         """Run one of the statements that cannot be in a transaction."""
         return self._run("", lambda connection: connection.execute(statement).fetchall())
-
-    def require_writable(self) -> None:
-        if self.read_only:
-            raise PermissionError(f"the store {self.path.parent} was opened with read_only=True")
 
     def close(self) -> None:
         self._is_closed = True
@@ -64,25 +66,25 @@ class Connections:
     def close_idle(self) -> None:
         _close_all(self._idle)
 
-    def _run(self, begin: str, work: Callable[[Connection], T]) -> T:
+    def _run(self, begin: str, work: Callable[[Connection], T], *, ends: bool = True) -> T:
         while True:
             if self._is_closed:
                 raise ValueError(f"the store {self.path.parent} is closed")
             try:
                 with _gate:
-                    return self._attempt(begin, work)
+                    return self._attempt(begin, work, ends)
             except _FileChangedError:
                 continue
-            except sqlite3.Error as error:
+            except (sqlite3.Error, json.JSONDecodeError) as error:
                 if _code_of(error) != sqlite3.SQLITE_BUSY:
                     raise self._translated(error) from error
                 time.sleep(_POLL_SECONDS / 20)  # SQLite does not wait for every kind of lock.
 
-    def _attempt(self, begin: str, work: Callable[[Connection], T]) -> T:
+    def _attempt(self, begin: str, work: Callable[[Connection], T], ends: bool) -> T:
         try:
             connection = self._idle.pop()
         except IndexError:
-            connection = self.connect()
+            connection = self._connect()
         try:
             self._require_unchanged(connection)
             connection.execute(begin)
@@ -90,6 +92,8 @@ class Connections:
                 result = work(connection)
             finally:
                 self._require_unchanged(connection)
+            if not ends:
+                return result
             connection.commit()
         except BaseException:
             connection.close()  # That rolls back, whatever state it is in.
@@ -99,8 +103,7 @@ class Connections:
             self.close_idle()
         return result
 
-    def connect(self) -> Connection:
-        """A new connection, for the caller to close."""
+    def _connect(self) -> Connection:
         try:
             return self._opened("mode=ro" if self.read_only else "mode=rw")
         except sqlite3.Error as error:
@@ -143,7 +146,7 @@ class Connections:
         if connection.file_status and connection.file_status != self._file_status():
             raise _FileChangedError
 
-    def _translated(self, error: sqlite3.Error) -> Exception:
+    def _translated(self, error: Exception) -> Exception:
         code, path = _code_of(error), str(self.path)
         if code == sqlite3.SQLITE_FULL:
             return OSError(errno.ENOSPC, "The disk is full, so nothing was changed", path)
@@ -161,7 +164,7 @@ class _FileChangedError(Exception):
     """A database that was read without locks has been written to."""
 
 
-def _code_of(error: sqlite3.Error) -> int:
+def _code_of(error: Exception) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) % 256
 
 

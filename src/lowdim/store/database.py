@@ -17,7 +17,6 @@ from lowdim._core.arrays.rows import Array, packed
 from lowdim._core.arrays.sources import RowSource
 from lowdim.distances.metrics import METRICS
 
-DATABASE_NAME = "store.sqlite"
 VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"lowd")
 _SCHEMA = (
@@ -156,6 +155,10 @@ class Transaction:
     def all_records(self) -> Iterator[list[tuple[Any, ...]]]:
         """`records` for all rows, in blocks."""
         return self._blocks("SELECT * FROM records ORDER BY number")
+
+    def longest_vector(self) -> int:
+        """In bytes. There must be rows."""
+        return int(self._execute("SELECT max(length(vector)) FROM records").fetchone()[0])
 
     def queries(self) -> Array:
         """Those that the index is fitted to. There may be none."""

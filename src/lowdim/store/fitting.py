@@ -123,7 +123,7 @@ class _Trials:
 
         def with_graph(graph: Graph | None) -> StoreView:
             part = Part(replace(index, graph=graph), index.coded.live)
-            return view._replace(parts=(part, *view.parts[1:]))
+            return replace(view, parts=(part, *view.parts[1:]))
 
         def trial(graph: Graph) -> tuple[Array, float]:
             return tuning.trial(with_graph(graph))

@@ -7,10 +7,9 @@ from typing import TypeVar
 
 from lowdim._core.running.forking import ForkSafeLock
 from lowdim._core.storage.atomic import flush_names
-from lowdim.store import upkeep
+from lowdim.store import DATABASE_NAME, is_store, upkeep
 from lowdim.store.connections import Connection, Connections
 from lowdim.store.database import (
-    DATABASE_NAME,
     StoreState,
     Transaction,
     checked_state,
@@ -32,7 +31,7 @@ class StoreFolder:
         self, path: Path, metric: str | None, recall: float | None, read_only: bool
     ) -> None:
         self.path = path.absolute()
-        if not (self.path / DATABASE_NAME).exists():
+        if not is_store(path):
             _make_folder(path, read_only)
         self._connections = Connections(self.path / DATABASE_NAME, read_only)
         self._view: StoreView | None = None
@@ -73,6 +72,14 @@ class StoreFolder:
     def read(self, work: Callable[[Transaction], T]) -> T:
         """One transaction. ``work`` may ask for a view."""
         return self._mending(self._connections.read, lambda each: work(Transaction(each)))
+
+    def held(self) -> tuple[Connection, Transaction, StoreView]:
+        """A transaction that reads until the caller closes its connection, and its view."""
+
+        def begun(connection: Connection) -> tuple[Connection, Transaction, StoreView]:
+            return connection, (stored := Transaction(connection)), self.view_of(stored)
+
+        return self._mending(self._connections.hand_over, begun)
 
     def write(self, work: Callable[[Transaction], T]) -> T:
         """One transaction, and then any upkeep. ``work`` may ask for a view before it writes."""
@@ -141,12 +148,12 @@ def _make_folder(path: Path, read_only: bool) -> None:
     if path.exists() and not path.is_dir():
         raise ValueError(f"{path} is a file, and a store is a folder")
     if read_only:
-        raise FileNotFoundError(f"there is no store in {path}, and read_only=True makes none")
+        raise FileNotFoundError(f"there is no store in {path}, and none is made for reading")
     path.mkdir(parents=True, exist_ok=True)
     names = [
         each.name for each in path.iterdir() if each.name[0] != "." and each.name != "lost+found"
     ]
-    if (path / DATABASE_NAME).exists():
+    if is_store(path):
         return
     if names:
         raise ValueError(

@@ -11,6 +11,7 @@ from lowdim._core.estimate import Estimate
 from lowdim.recall.estimates import lossless, recall_estimate
 from lowdim.recall.ground_truth import GroundTruth, Queries, ground_truth
 from lowdim.recall.sample import queries_to_show
+from lowdim.search.engine import stacked_results
 from lowdim.store.database import StoredRows, Transaction
 from lowdim.store.index import N_NEIGHBORS
 from lowdim.store.view import StoreView
@@ -48,9 +49,9 @@ class Judge(NamedTuple):
     def _search(self, view: StoreView, hidden: Array | None) -> tuple[Array, int]:
         queries, numbers = self.truth.queries, self.rows.numbers
         own = None if hidden is None else np.where(hidden < 0, -1, numbers[hidden])
-        found = list(view.nearest(self.stored, queries.vectors, queries.depth(self.k), None, own))
-        rows = numbers.searchsorted(np.concatenate([each.rows for each in found]))
-        return rows, sum(each.n_read for each in found)
+        blocks = view.nearest(self.stored, queries.vectors, queries.depth(self.k), None, own)
+        _, found, n_read = stacked_results(list(blocks))
+        return numbers.searchsorted(found), n_read
 
 
 def recall_of(view: StoreView, stored: Transaction, given: Array | None) -> Estimate:

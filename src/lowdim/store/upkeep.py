@@ -36,7 +36,7 @@ class _Plan(NamedTuple):
     """An index for the rows at one change, or None for an exact search."""
 
     state: StoreState
-    index: StoreIndex | None
+    made: StoreIndex | None
 
 
 def is_due(state: StoreState) -> bool:
@@ -54,9 +54,11 @@ def keep_up(connections: Connections, unusable: str | None = None) -> None:
 
     def plan(connection: Connection) -> _Plan | None:
         stored = Transaction(connection)
-        if not (is_due(stored.state) or (unusable and stored.state.index_name == unusable)):
-            return None
-        return _Plan(stored.state, _next_index(stored, connections.path.parent))
+        if unusable and stored.state.index_name == unusable:
+            return _Plan(stored.state, _fitted(stored))
+        if is_due(stored.state):
+            return _Plan(stored.state, _next_index(stored, connections.path.parent))
+        return None
 
     with suppress(_OtherIndexerError), locked(_lock_file(connections), give_way):
         for _ in range(2):  # The second round is for what others wrote during the first.

@@ -77,7 +77,8 @@ class Part(NamedTuple):
         return Part(self.rows, self.live.without(places[places >= 0]))
 
 
-class StoreView(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class StoreView:
     """The rows at one change. It never changes, and later views share its parts."""
 
     state: StoreState
@@ -92,7 +93,7 @@ class StoreView(NamedTuple):
         parts = _with_rows((Part(index, index.coded.live),), [stored.rows(index.apart)], state)
         return cls(state._replace(last_change=state.indexed_change), parts)
 
-    @property
+    @cached_property
     def index(self) -> StoreIndex | None:
         first = self.parts[0].rows if self.parts else None
         return first if isinstance(first, StoreIndex) else None
@@ -103,7 +104,7 @@ class StoreView(NamedTuple):
 
     def is_touched(self) -> bool:
         """Whether something has written to the file of its index, which lowdim never does."""
-        mapped = self.index and self.index.mapped
+        mapped = self.index.mapped if self.index else None
         return mapped is not None and mapped.status() != mapped.first_status
 
     def caught_up(self, stored: Transaction) -> "StoreView":

@@ -1,6 +1,7 @@
 """A file's vectors as rows that a job can read many times, here or on a cluster."""
 
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import reduce
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lowdim._core.arrays.rows import Rows
+from lowdim._core.arrays.rows import Rows, require_finite
 from lowdim._core.arrays.sources import DerivedSource, RowSource, regrouped
 from lowdim.codes.columns import Columns
 from lowdim.files.plumbing import cluster
@@ -44,6 +45,12 @@ class FileRows(RowSource):
         """The other columns, once the rows have been read."""
         stream = None if self._columns is None else self._columns.finished()
         return None if stream is None else Columns(stream, self.n_rows)
+
+    def read_through(self) -> Columns | None:
+        """Check every row, and give the other columns."""
+        name = self.name
+        deque(self.map(f"Reading {name}", lambda at, X: require_finite(X, name, first_row=at)), 0)
+        return self.columns()
 
     def map(
         self,

@@ -60,7 +60,7 @@ class Workspace(ExitStack):
         """Open queries for the rows of ``like``. A file of its format gets its ``reading`` too."""
         kind = formats.named_format(Path(path), None)
         same = kind in (None, formats.named_format(like.path, reading.format))
-        same |= formats.is_codes(like.path, reading) and reading.format != "lowdim"
+        same |= like.format in ("lowdim", "store") and reading.format != like.format
         alike = reading if same else Reading()
         names, width = like.feature_names, like.n_features
         return self.source(

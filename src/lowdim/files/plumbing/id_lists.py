@@ -1,0 +1,40 @@
+"""Files that list ids."""
+
+from pathlib import Path
+
+from lowdim import formats
+from lowdim._core.arrays.frames import id_names
+from lowdim.files.plumbing.workspace import Workspace
+from lowdim.formats.options import Reading
+from lowdim.formats.text.decoding import TextFile
+
+
+def ids_in(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
+    """The column of ids if the file is a table that has one, and else its lines."""
+    with Workspace([path]) as workspace:
+        path, reading = workspace.readable(path, Reading())
+        name, kind = reading.name(path), formats.FORMATS.get(formats.named_format(path, None) or "")
+        if kind and kind.tabular and formats.extension(path) != ".txt":
+            try:
+                return _column_of_ids(path, id_name, notes)
+            except ValueError:
+                if kind.module != "delimited.table":  # A list with no header is often a .csv.
+                    raise
+        try:
+            text = TextFile(path, reading)
+            lines = [line for _, line in text.filled_lines()]
+        except ValueError:
+            raise ValueError(f"{name} must be UTF-8 text with one id on each line") from None
+        notes += [f"{name}: it is read as Windows-1252"] * (text.encoding == "cp1252")
+        return lines
+
+
+def _column_of_ids(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
+    table = formats.open_table(path, Reading())
+    names = table.first().table.column_names
+    found = [id_name] if id_name in names else id_names(names)
+    if len(found) != 1:
+        raise ValueError(f"{path} needs one column called {id_name or 'id'!r}, and has {names}")
+    notes.append(f"{path}: the ids are the column {found[0]!r}")
+    values = (each for batch in table.batches() for each in batch.table[found[0]].to_pylist())
+    return [v.hex() if isinstance(v, bytes) else str(v) for v in values if v not in (None, "")]
