@@ -46,9 +46,9 @@ def _changes(title: str, codes: lowdim.Codes, Q: np.ndarray) -> None:
                 add(at)
             codes.search(Q[at], K)
 
-    times = [_mean_time(partial(add), range(20_000))]
+    times = [_mean_time(partial(add), range(3000))]
     times.append(
-        _mean_time(partial(lambda at: codes.remove(codes.rows_of(f"doc{at}"))), range(5000))
+        _mean_time(partial(lambda at: codes.remove(codes.rows_of(f"doc{at}"))), range(2000))
     )
     turns = raced({"both": partial(in_turn, True), "alone": partial(in_turn, False)}, 5)
     row(title, *map(duration, [*times, turns["alone"] / 50, turns["both"] / 50]))
@@ -57,28 +57,18 @@ def _changes(title: str, codes: lowdim.Codes, Q: np.ndarray) -> None:
 def run(data: Data) -> None:
     X, Q = data.split("wordllama")
     ids, path = [f"doc{at}" for at in range(len(X))], data.folder / "collection.lowdim"
-    kinds = {
-        "codes": lowdim.compress(X, ids=ids).codes,
-        "with a graph": lowdim.compress(X, ids=ids, graph=True).codes,
-    }
-    header(
-        "1,000,000 rows with text ids", "file, MB", "opening", "MB when open", "MB while searching"
-    )
-    for title, codes in kinds.items():
-        codes.save(path)
-        for mmap in (False, True):
-            opening = [sys.executable, "-c", _OPENING, path, data.path("wordllama.npy"), mmap]
-            seconds, *sizes = json.loads(usage(opening, 2).output)
-            sizes = [f"{each:,.0f}" for each in (path.stat().st_size / 1e6, *sizes)]
-            row(title + ", `mmap=True`" * mmap, sizes[0], duration(seconds), *sizes[1:])
+    (codes := lowdim.compress(X, ids=ids, graph=True).codes).save(path)
+    title = f"1,000,000 rows with text ids and a graph, {path.stat().st_size / 1e6:,.0f} MB"
+    header(title, "opening", "MB when open", "MB while searching")
+    for mmap in (False, True):
+        opening = [sys.executable, "-c", _OPENING, path, data.path("wordllama.npy"), mmap]
+        seconds, *sizes = json.loads(usage(opening, 2).output)
+        row(f"`mmap={mmap}`", duration(seconds), *(f"{each:,.0f}" for each in sizes))
     path.unlink()
 
     header("one row at a time", "add", "remove by id", "search", "add, then search")
-    kinds["100,000 rows at recall 0.995"] = lowdim.compress(
-        X[:100_000], recall=0.995, ids=ids[:100_000]
-    ).codes
-    for title, codes in kinds.items():
-        _changes(title, codes, Q)
+    _changes("1,000,000 rows with a graph", codes, Q)
+    _changes("200,000 rows with none", lowdim.compress(X[:200_000], ids=ids[:200_000]).codes, Q)
 
     header("codes", "`recall()`", "its interval", "fresh queries", "time of `recall()`")
     codes, live = lowdim.compress(X[:100_000]).codes, np.arange(100_000)

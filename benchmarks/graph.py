@@ -1,8 +1,10 @@
-"""The graph over codes, against other libraries' graphs, on a million wordllama rows.
+"""The graph over codes, against other libraries' graphs.
 
 The plot goes to graph.png in the folder of the data.
 """
 
+import bisect
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,16 +20,26 @@ from benchmarks.peers import K, recall, true_neighbors
 from lowdim import _native
 
 Search = Callable[[np.ndarray], np.ndarray]
-_EFFORTS = (16, 24, 32, 40, 48, 64, 80, 96, 112, 128, 144, 160, 192, 224, 256, 320, 384, 512, 768)
+_EFFORTS = sorted({round(12 * 1.06**step) for step in range(90)})
 _N_SINGLE = 1000
 
 
-def _ours(codes: lowdim.Codes, **options: object) -> Search:
-    return lambda Q: codes.search(Q, K, **options)[1]
+def _ours(codes: lowdim.Codes, k: int = K, **options: object) -> Search:
+    return lambda Q: codes.search(Q, k, **options)[1]
 
 
-def _theirs(name: str, index: object, effort: int) -> Search:
-    return lambda Q: PEERS[name].search(index, Q, effort, min(THREADS, len(Q)))
+def _theirs(name: str, index: object, k: int, effort: int) -> Search:
+    return lambda Q: PEERS[name].search(index, Q, k, effort, min(THREADS, len(Q)))
+
+
+def _least_effort(name: str, index: object, Q: np.ndarray, truth: np.ndarray, wanted: float) -> int:
+    """At which a peer has a recall, or else the greatest that is tried."""
+    efforts = [each for each in _EFFORTS if each >= truth.shape[1]]
+
+    def recall_at(effort: int) -> float:
+        return recall(_theirs(name, index, truth.shape[1], effort)(Q), truth)
+
+    return efforts[min(bisect.bisect_left(efforts, wanted, key=recall_at), len(efforts) - 1)]
 
 
 def _times(searches: dict[str, Search], Q: np.ndarray) -> dict[str, tuple[float, float]]:
@@ -67,65 +79,67 @@ def _plot(curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
     figure.savefig(path, dpi=120)
 
 
-def run(data: Data) -> None:
-    X, Q = data.split("wordllama")
-    truth = true_neighbors(X, Q)
-    path, seconds, megabytes = _compressed(data, X)
-    codes, size = lowdim.load(path), path.stat().st_size / len(X)
-    searches, wanted = {"lowdim": _ours(codes)}, recall(codes.search(Q, K)[1], truth)
-    facts = {"lowdim": ("", size, seconds)}
-    asked = [_ours(codes, recall=each) for each in (0.8, 0.88, 0.93, 0.95, 0.96)]
-    curves = {f"lowdim, {size:,.0f} bytes a row": [_point(each, Q, truth) for each in asked]}
-    for name in PEERS:
-        index, build = built(name, X, data.folder)
-        curve = curves[f"{name}, {build['bytes']:,.0f} bytes a row"] = []
-        for effort in _EFFORTS:
-            curve.append(_point(search := _theirs(name, index, effort), Q, truth))
-            if name not in searches and (curve[-1][0] >= wanted or effort == _EFFORTS[-1]):
-                searches[name], facts[name] = search, (effort, build["bytes"], build["seconds"])
-            if curve[-1][0] > wanted + 0.02:
-                break
-    _plot(curves, data.folder / "graph.png")
-
-    header(
-        "1,000,000 rows", "ef", "bytes a row", "build", "recall", "a query in a batch", "one query"
-    )
+def _compare(
+    title: str,
+    codes: lowdim.Codes,
+    facts: tuple[float, float],
+    peers: dict[str, tuple[object, dict[str, float]]],
+    Q: np.ndarray,
+    truth: np.ndarray,
+) -> None:
+    """Our bytes a row and seconds to build are the ``facts``. Each peer gets our recall."""
+    k = truth.shape[1]
+    searches, cells = {"lowdim": _ours(codes, k)}, {"lowdim": ("", *facts)}
+    for name, (index, build) in peers.items():
+        effort = _least_effort(name, index, Q, truth, recall(searches["lowdim"](Q), truth))
+        searches[name] = _theirs(name, index, k, effort)
+        cells[name] = effort, build["bytes"], build["seconds"]
+    header(title, "ef", "bytes a row", "build", "recall", "a query in a batch", "one query")
     for name, times in _times(searches, Q).items():
-        (effort, size, took), found = facts[name], recall(searches[name](Q), truth)
+        (effort, size, took), found = cells[name], recall(searches[name](Q), truth)
         row(name, effort, f"{size:,.0f}", duration(took), f"{found:.3f}", *map(duration, times))
 
-    header(
-        "lowdim", "build", "peak MB", "stated recall", "recall", "a query in a batch", "one query"
-    )
 
-    def show(
-        title: str, codes: lowdim.Codes, search: Search, truth: np.ndarray, *build: float
-    ) -> None:
-        stated, times = codes.recall(), _times({"": search}, Q)[""]
-        took = (duration(build[0]), f"{build[1]:,.0f}") if build else ("", "")
-        found = f"{recall(search(Q), truth):.3f}"
-        row(title, *took, f"{stated.low:.3f} to {stated.high:.3f}", found, *map(duration, times))
+def a_million(data: Data) -> None:
+    X, Q = data.split("wordllama")
+    truth = true_neighbors(X, Q, k=100)
+    path, seconds, megabytes = _compressed(data, X)
+    codes, facts = lowdim.load(path), (path.stat().st_size / len(X), seconds)
+    peers = {name: built(name, X, data.folder) for name in PEERS}
+    _compare("1,000,000 wordllama rows", codes, facts, peers, Q, truth[:, :K])
+    print(f"\nlowdim states {codes.recall()}, and its build peaks at {megabytes:,.0f} MB")
+    fastest = {"SymphonyQG": peers["SymphonyQG"]}
+    _compare("the same, 100 neighbours", codes, facts, fastest, Q, truth)
 
-    show("1,000,000 rows", codes, _ours(codes), truth, seconds, megabytes)
-    mapped = lowdim.load(path, mmap=True)
-    show("the same, with `mmap=True`", mapped, _ours(mapped), truth)
+    asked = [_ours(codes, recall=each) for each in (0.8, 0.88, 0.93, 0.95, 0.96)]
+    curves = {f"lowdim, {facts[0]:,.0f} bytes a row": asked}
+    for name, (index, build) in peers.items():
+        searches = [_theirs(name, index, K, effort) for effort in (16, 24, 32, 48, 64, 96, 160)]
+        curves[f"{name}, {build['bytes']:,.0f} bytes a row"] = searches
+    points = {name: [_point(s, Q, truth[:, :K]) for s in each] for name, each in curves.items()}
+    _plot(points, data.folder / "graph.png")
+
+    header("lowdim", "a query in a batch", "one query")
+    searches = {"as loaded": _ours(codes), "with `mmap=True`": _ours(lowdim.load(path, mmap=True))}
+    for name, times in _times(searches, Q).items():
+        row(name, *map(duration, times))
     if (before := _native.isa()) != "avx2" and "avx2" in _native.supported_isas():
         _native.set_isa("avx2")
-        show("the same, held to AVX2", codes, _ours(codes), truth)
+        row("held to AVX2", *map(duration, _times({"": _ours(codes)}, Q)[""]))
         _native.set_isa(before)
-    half = np.random.default_rng(0).permutation(len(X))[: len(X) // 2]
-    for some in np.split(half, 10):
-        codes.remove(some)
-        codes.add(X[some])
-    origins = np.append(np.arange(len(X)), half)
-    show(
-        "half replaced, a twentieth at a time",
-        codes,
-        lambda Q: origins[codes.search(Q, K)[1]],
-        truth,
-    )
-    origins = origins[codes.compact()]
-    show("and then compacted", codes, lambda Q: origins[codes.search(Q, K)[1]], truth)
-    path, seconds, megabytes = _compressed(data, X := X[:100_000])
-    small = lowdim.load(path)
-    show("100,000 rows", small, _ours(small), true_neighbors(X, Q), seconds, megabytes)
+
+
+def other_rows(data: Data) -> None:
+    for name, title in (("layers", "40,000 layers rows"), ("e5", "20,000 e5 rows, questions")):
+        X, Q = data.split(name)
+        given, Q = np.split(Q, 2) if name == "e5" else (None, Q)
+        start, result = time.perf_counter(), lowdim.compress(X, graph=True, queries=given)
+        facts = result.bytes_after / len(X), time.perf_counter() - start
+        peers = {"SymphonyQG": built("SymphonyQG", X, data.folder)}
+        title += "" if "with a graph" in repr(result.codes) else " (lowdim scans)"
+        _compare(title, result.codes, facts, peers, Q, true_neighbors(X, Q))
+
+
+def run(data: Data) -> None:
+    a_million(data)
+    other_rows(data)

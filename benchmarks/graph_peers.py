@@ -9,21 +9,18 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 import rabitqlib
-import usearch.index
-
-from benchmarks.peers import K
 
 THREADS = 2
 
 
 class Peer(NamedTuple):
-    """``search`` takes the index, queries, an effort and a number of threads, and gives rows."""
+    """``search`` takes the index, queries, k, an effort and a number of threads."""
 
     create: Callable[[int], Any]
     fill: Callable[[Any, np.ndarray], object]
     save: Callable[[Any, str], object]
     load: Callable[[str], Any]
-    search: Callable[[Any, np.ndarray, int, int], np.ndarray]
+    search: Callable[[Any, np.ndarray, int, int, int], np.ndarray]
 
 
 def _faiss_hnsw(d: int) -> Any:
@@ -32,42 +29,25 @@ def _faiss_hnsw(d: int) -> Any:
     return index
 
 
-def _search_faiss(index: Any, Q: np.ndarray, effort: int, threads: int) -> np.ndarray:
+def _search_faiss(index: Any, Q: np.ndarray, k: int, effort: int, threads: int) -> np.ndarray:
     index.hnsw.efSearch = effort
-    return index.search(Q, K)[1]
-
-
-def _search_usearch(index: Any, Q: np.ndarray, effort: int, threads: int) -> np.ndarray:
-    index.expansion_search = effort
-    return index.search(Q, K, threads=threads).keys.reshape(-1, K)
-
-
-def _rabitq(kind: Any, **options: int) -> Peer:
-    return Peer(
-        lambda d: kind(d, seed=0, **options),
-        lambda index, X: index.add(X, num_threads=THREADS),
-        kind.save,
-        kind.load,
-        lambda index, Q, effort, threads: index.search(Q, K, effort, num_threads=threads)[0],
-    )
+    return index.search(Q, k)[1]
 
 
 PEERS = {
-    "rabitqlib HnswIndex": _rabitq(rabitqlib.HnswIndex, nbits=7, M=16, ef_construction=100),
+    "SymphonyQG": Peer(
+        lambda d: rabitqlib.SymqgIndex(d, nbits=8, seed=0),
+        lambda index, X: index.add(X, num_threads=THREADS),
+        rabitqlib.SymqgIndex.save,
+        rabitqlib.SymqgIndex.load,
+        lambda index, Q, k, effort, threads: index.search(Q, k, effort, num_threads=threads)[0],
+    ),
     "faiss HNSW16": Peer(
         _faiss_hnsw,
         lambda index, X: index.add(X),
         faiss.write_index,
         faiss.read_index,
         _search_faiss,
-    ),
-    "rabitqlib SymqgIndex": _rabitq(rabitqlib.SymqgIndex, nbits=8),
-    "USearch int8": Peer(
-        lambda d: usearch.index.Index(ndim=d, metric="cos", dtype="i8", expansion_add=100),
-        lambda index, X: index.add(np.arange(len(X)), X, threads=THREADS),
-        usearch.index.Index.save,
-        usearch.index.Index.restore,
-        _search_usearch,
     ),
 }
 

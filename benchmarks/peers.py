@@ -30,8 +30,10 @@ def turbovec_index(bits: int, X: np.ndarray) -> Any:
     return index
 
 
-def true_neighbors(X: np.ndarray, Q: np.ndarray, metric: str = "euclidean") -> np.ndarray:
-    return faiss.knn(Q, X, K, metric=_faiss_metric(metric))[1]
+def true_neighbors(
+    X: np.ndarray, Q: np.ndarray, metric: str = "euclidean", k: int = K
+) -> np.ndarray:
+    return faiss.knn(Q, X, k, metric=_faiss_metric(metric))[1]
 
 
 def recall(found: np.ndarray, truth: np.ndarray) -> float:

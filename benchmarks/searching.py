@@ -33,14 +33,14 @@ def _times(
 
 def _codes_at(X: np.ndarray, Q: np.ndarray, truth: np.ndarray, wanted: float) -> lowdim.Codes:
     """Codes with at least a peer's recall on these queries, in about the fewest bytes."""
-    codes = lowdim.compress(X, recall=wanted - 0.008).codes  # It aims above what is asked.
+    codes = lowdim.compress(X, recall=wanted - 0.003).codes  # It aims above what is asked.
     size = codes.n_bytes
     while recall(codes.search(Q, K)[1], truth) < wanted:
         codes = lowdim.compress(X, n_bytes=(size := size + 3)).codes
     return codes
 
 
-def embeddings(data: Data, name: str, graphs: bool = True) -> None:
+def embeddings(data: Data, name: str) -> None:
     (X, Q), large = data.split(name), name == "wordllama"
     Q, d = Q[: 600 if large else 2000], X.shape[1]
     truth, mapped = true_neighbors(X, Q), np.load(data.path(f"{name}.npy"), mmap_mode="r")[: len(X)]
@@ -63,15 +63,12 @@ def embeddings(data: Data, name: str, graphs: bool = True) -> None:
         )
         return facts[title][2]
 
-    for bits, factory in ((4, "RR,RaBitQfs4"), (2, f"PQ{d // 2}x4fs")):
+    for bits, factory in ((4, "RR,RaBitQfs4"), (2, f"PQ{d // 2}x4fs"))[: 1 if large else 2]:
         wanted = add(
             f"faiss `{factory}`", partial(faiss_index, factory, X), d * bits / 8 + 20 * (bits == 4)
         )
-        if name != "layers":  # Its rows vary in length, and turbovec has the inner product alone.
-            turbo = add(
-                f"turbovec, {bits} bits", partial(turbovec_index, bits, X), d * bits / 8 + 4
-            )
-            wanted = max(wanted, turbo)
+        turbo = add(f"turbovec, {bits} bits", partial(turbovec_index, bits, X), d * bits / 8 + 4)
+        wanted = max(wanted, turbo)
         codes = _codes_at(X, Q, truth, wanted)
         add(f"lowdim codes, at the recall of {bits} bits", lambda codes=codes: codes)
     add("faiss `IndexFlatL2`", partial(faiss_index, "Flat", X), 4 * d)
@@ -79,19 +76,6 @@ def embeddings(data: Data, name: str, graphs: bool = True) -> None:
     codes = lowdim.compress(X, n_bytes=d // 2 + 4).codes
     add("lowdim codes and a memory map, exact", lambda: codes, originals=mapped)
     add("the same, `recall=0.99`", lambda: codes, originals=mapped, recall=0.99)
-    if graphs and name != "layers":
-        lists = 1024 if large else 256
-
-        def tuned(factory: str) -> Any:
-            index = faiss_index(factory, X)
-            if "IVF" in factory:
-                index.nprobe = 64
-            else:
-                index.hnsw.efSearch = 128
-            return index
-
-        add(f"faiss `IVF{lists},Flat`, 64 probes", partial(tuned, f"IVF{lists},Flat"), 4 * d + 8)
-        add("faiss `HNSW16`, efSearch 128", partial(tuned, "HNSW16"), 4 * d + 140)
 
     times = _times(searches, Q, 20 if large else 100, 3)
     header(
@@ -135,6 +119,6 @@ def sparse_and_ties(data: Data) -> None:
 
 
 def run(data: Data) -> None:
-    for name in ("minilm", "layers", "wordllama"):
+    for name in ("minilm", "wordllama"):
         embeddings(data, name)
     sparse_and_ties(data)

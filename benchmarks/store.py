@@ -83,10 +83,7 @@ def at_a_million(data: Data, folder: Path, held: Lowdim) -> None:
     (X, Q), texts = data.split("wordllama"), data.wordllama_passages()
     header("rows", "one `add`", "opening", "first query", "one query", "with a filter", "own MB")
     for n in (_N_ROWS, len(X)):
-        first = len(held.store)
-        _fill(held, X, texts, range(first, n - 2000), n)
-        if first < n:
-            held.store.optimize()
+        _fill(held, X, texts, range(len(held.store), n - 2000), n)
         # The last rows come one at a time, and wait outside the index while the reader is timed.
         times = [_fill(held, X, texts, range(at, at + 1), 1) for at in range(n - 2000, n)]
         reader = [sys.executable, "-c", _READER, folder / "lowdim", data.path("wordllama.npy")]
@@ -114,7 +111,7 @@ def histories(data: Data, folder: Path) -> None:
         row(title, f"{len(rows):,}", interval, f"{_recall(store, X, Q, rows):.3f}", filtered)
 
     X, Q = data.split("wordllama", 400_000)
-    topics = true_neighbors(X[:100], X)[:, 0]
+    topics, asked = (true_neighbors(X[:100], each, k=1)[:, 0] for each in (X, Q))
     X, topics = X[order := np.argsort(topics, kind="stable")], topics[order]
     store = lowdim.Store(folder / "sorted", metric="cosine")
     for first in range(0, len(X), 5000):
@@ -127,12 +124,10 @@ def histories(data: Data, folder: Path) -> None:
             title = (
                 "wordllama, sorted by topic" if first < 200_000 else "all replaced by new topics"
             )
-            alike = np.isin(
-                true_neighbors(X[np.argsort(order)[:100]], Q)[:, 0],
-                topics[rows.stop - 200_000 : rows.stop],
+            show(
+                title, store, X, Q[np.isin(asked, topics[rows.stop - 200_000 : rows.stop])], topics
             )
-            show(title, store, X, Q[alike], topics)
-    for name in ("layers", "e5"):
+    for name in ("minilm", "e5"):
         X, Q = data.split(name)
         store = lowdim.Store(folder / name)
         store.add(X, ids=list(map(str, range(len(X)))))

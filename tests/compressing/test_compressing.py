@@ -304,6 +304,11 @@ def test_unusual_rows(rng, tmp_path, kind, metric):
                 if n > 1
                 else 1
             )
+            if (kind, metric) == ("half zeros", "euclidean"):  # Its copies are no neighbours.
+                others = (X[:, None] != X).any(axis=2)
+                found = result.codes.search(X, 10, allowed=others)[1]
+                table = np.where(others, oracles.values(X, X, metric), np.inf)
+                true = (np.take_along_axis(table, found, 1) <= np.sort(table)[:, 9:10]).mean()
             assert true >= 0.9 and result.recall.value == pytest.approx(true, abs=0.002)
         elif metric == "euclidean" and "eps" in target and n > 1:
             assert not (abs(oracles.ratios(X, Y) - 1) > 0.3).any()

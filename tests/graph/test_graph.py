@@ -302,9 +302,10 @@ def test_compacting_leaves_every_row_reachable(rng, count):
 
 @pytest.mark.filterwarnings("ignore:.*unlike those")
 def test_a_cluster_that_is_added_far_away_is_found(no_scan):
-    Q, _, result = built()
-    codes = copy_of(result.codes)
-    codes.add(Q + np.float32(0.7), ids=range(N, N + len(Q)))
+    Q, X = rows_of_kind("plain")
+    # Under a target of recall, such rows would get second codes, and be searched apart.
+    codes = lowdim.compress(X, n_bytes=28, graph=True).codes
+    codes.add(Q + np.float32(0.7))
     no_scan()
     assert (codes.search(Q + np.float32(0.7), 1)[1][:, 0] == N + np.arange(len(Q))).mean() > 0.97
 

@@ -94,7 +94,7 @@ def test_a_walk_gives_up_where_the_allowed_rows_lie_far_from_its_query(rng, monk
 
 def chunks(rng, shape):
     topics, documents, own = (rng.normal(size=(*shape[:n], *[1] * (3 - n), 48)) for n in (1, 2, 3))
-    return (topics + 0.5 * documents + 0.3 * own).reshape(-1, 48).astype("f4")
+    return (topics + 0.5 * documents + 0.15 * own).reshape(-1, 48).astype("f4")
 
 
 def n_missing(codes, X):
@@ -127,7 +127,8 @@ def test_unusual_rows_get_more_bits_and_are_counted(rng):
     found = np.array([codes.search(row, 1)[1][0] for row in unusual])
     np.testing.assert_array_equal(found, [*range(7000, 7059), 7109])
     fixed = lowdim.compress(np.vstack([X, unusual]), n_bytes=16).codes
-    assert fixed.n_bytes == 16 and n_missing(fixed, np.vstack([X, unusual])) > 3
+    errors = [np.linalg.norm(c.decode(range(7000, 7059)) - unusual[:59]) for c in (fixed, codes)]
+    assert fixed.n_bytes == 16 and errors[0] > 5 * errors[1]
 
 
 @pytest.mark.parametrize("recoded", [False, True])

@@ -42,7 +42,7 @@ def test_it_follows_growth_and_removal(rng, tmp_path, metric, given):
 def test_lists_that_missed_the_added_rows_would_be_found_out(rng, monkeypatch):
     Q, X = np.split(oracles.embeddings(rng, 20_500, 48), [500])
     codes = lowdim.compress(X[:10_000], n_bytes=20, ids=range(10_000)).codes
-    monkeypatch.setattr(RecallMonitor, "observing", lambda self, X, first: self)
+    monkeypatch.setattr(RecallMonitor, "observing", lambda self, *rows: self)
     codes.add(X[10_000:], ids=range(10_000, 20_000))
     assert not holds(codes.recall(), fresh_recall(codes, X, Q))
 

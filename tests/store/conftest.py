@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 from lowdim.store import fitting, measuring, upkeep
@@ -14,4 +16,5 @@ def small_steps(monkeypatch):
 
 @pytest.fixture
 def path(tmp_path):
+    warnings.filterwarnings("error", ".*could not be made")  # That would hide any fault of upkeep.
     return tmp_path / "store"

@@ -162,6 +162,19 @@ def test_readers_never_wait(path, rng, monkeypatch, busy_with):
     assert store.search(X[0], 1)[0].id != "0"
 
 
+def test_a_read_that_another_thread_overtakes_starts_again(path):
+    fill(store := lowdim.Store(path), np.eye(3))
+    folder, seen = folder_of(store), []
+
+    def overtaken(stored):
+        seen.append(stored.state.n_rows)
+        if len(seen) == 1:
+            store.remove("0"), store.search([0, 0, 0])
+        return len(folder.view_of(stored).numbers(None))
+
+    assert folder.read(overtaken) == 2 and seen == [3, 2]
+
+
 def test_a_fork_waits_until_no_connection_is_open(path):
     store, is_inside = lowdim.Store(path), threading.Event()
 

@@ -268,7 +268,7 @@ def test_a_full_disk_changes_nothing(path, monkeypatch, rng):
 
 def test_the_store_of_version_1_opens_whole(path):
     """Its row n has the vector cos(n·(1, 2, ..., 24)). Some came or went after its index."""
-    shutil.copytree(Path(__file__).parent.parent / "saved" / "store-1", path)
+    shutil.copytree(Path(__file__).parent.parent / "saved" / "stores" / "v1", path)
     X = np.cos(np.outer(np.arange(420), np.arange(1, 25))).astype("f4")
     store = lowdim.Store(path)
     assert index_of(store).coded.n_rows == 400

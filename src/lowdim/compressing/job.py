@@ -259,10 +259,11 @@ class Compressor:
             self._notes.append(f"the rows are stored uncompressed, as {why}")
             return
         if n_raised:
-            why = "are close to others" if self._target.check else "are unlike them"
+            why = "close to others" if self._target.check else "unlike them"
+            how = f"is {why} takes" if n_raised == 1 else f"are {why} take"
             self._notes.insert(
                 0,
                 f"{n - n_raised:,} rows take {coded.codec.n_bytes:,} bytes, and "
-                f"{n_raised:,} that {why} take more"
+                f"{n_raised:,} that {how} more"
                 + (f" ({n_whole:,} are stored uncompressed)" if n_whole else ""),
             )

@@ -57,7 +57,7 @@ def open_source(path: Path, reading: Reading) -> "Source":
             source = source if name == "lowdim" else retyped(source, reading)
     source.format, source.check_finite = name, not reading.skip_bad_rows
     source = TransposedSource(source) if reading.transpose else source
-    if reading.skip_bad_rows and name != "lowdim":
+    if reading.skip_bad_rows and name not in ("lowdim", "store"):
         from lowdim.formats.skipping import without_bad_rows
 
         return without_bad_rows(source)

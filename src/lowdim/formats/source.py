@@ -121,6 +121,9 @@ class Source:
             yield start, block, Block(block.vectors[inside], kept)
             start = stop
 
+    def close(self) -> None:
+        """Let go of anything that is held between passes."""
+
     def _count(self) -> int:
         raise NotImplementedError
 

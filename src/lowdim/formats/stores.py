@@ -25,13 +25,17 @@ class StoreSource(Source):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading.name(path))
         connection, self.stored, self.view = StoreFolder(path, None, None, True).held()
-        weakref.finalize(self, connection.close)
+        self._close = weakref.finalize(self, connection.close)
         state = self.stored.state
         self._n_rows, self.metric = state.n_rows, state.metric
         if not state.n_rows or state.n_features is None:
             raise ValueError(f"{self.name} has no rows")
         self.n_features = state.n_features
         self.dtype = np.dtype(f"f{self.stored.longest_vector() // self.n_features}")
+
+    def close(self) -> None:
+        """Until then, `Store.optimize` cannot erase the rows that it has."""
+        self._close()
 
     def _blocks(self) -> Iterator[Block]:
         for records in self.stored.all_records():

@@ -115,7 +115,7 @@ class RecallMonitor:
     def observing(self, X: Rows, first: int, live: RowFilter) -> "RecallMonitor":
         """With some new rows, which are numbered from ``first``."""
         monitor, origin = self, _origin(self.centering)
-        for block in block_slices(*X.shape) if len(self) else ():
+        for block in block_slices(X.shape[0], max(X.shape[1], len(self))) if len(self) else ():
             Q, squares = self._scaled
             with np.errstate(all="ignore"):
                 rests = self.centering.scaled(_dense(X[block]))

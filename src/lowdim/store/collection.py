@@ -4,8 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from lowdim._core import checks
 from lowdim._core.arrays.rows import Array
 from lowdim._core.estimate import Estimate
@@ -17,7 +15,7 @@ from lowdim.store.filters import Condition, condition_of
 from lowdim.store.folder import StoreFolder
 from lowdim.store.measuring import recall_of
 from lowdim.store.records import Record, dense_vectors, known_ids, new_rows
-from lowdim.store.view import records_of
+from lowdim.store.view import places_of, records_of
 
 
 class Store:
@@ -150,7 +148,7 @@ class Store:
         limit = None if limit is None else checks.count("limit", limit, minimum=0)
 
         def records(stored: Transaction) -> list[Record]:
-            numbers = self._chosen(stored, wanted, condition)[:limit].tolist()
+            numbers = self._chosen(stored, wanted, condition, limit).tolist()
             return records_of(stored, numbers, [None] * len(numbers))
 
         return self._folder.read(records)
@@ -224,13 +222,22 @@ class Store:
         self._folder.close()
 
     def _chosen(
-        self, stored: Transaction, ids: list[str] | None, condition: Condition | None
+        self,
+        stored: Transaction,
+        ids: list[str] | None,
+        condition: Condition | None,
+        limit: int | None = None,
     ) -> Array:
-        """The numbers of the rows that have these ids and meet the condition."""
+        """The numbers of the first rows that have these ids and meet the condition."""
+        if ids is None and condition is None:
+            return stored.first_numbers(stored.state.n_rows if limit is None else limit)
         if condition is None:
-            return stored.numbers() if ids is None else stored.numbers_of(ids)
-        meeting = self._folder.view_of(stored).numbers(condition)
-        return meeting if ids is None else (some := stored.numbers_of(ids))[np.isin(some, meeting)]
+            return stored.numbers_of(ids or [])[:limit]
+        numbers = self._folder.view_of(stored).numbers(condition)
+        if ids is not None:
+            named = stored.numbers_of(ids)
+            numbers = named[places_of(named, numbers) >= 0]
+        return numbers[:limit]
 
 
 def _checked_choice(ids: Any, where: Any) -> tuple[list[str] | None, Condition | None]:

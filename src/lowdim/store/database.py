@@ -125,6 +125,9 @@ class Transaction:
         """Of all rows, rising. The index of the ids has them in far fewer pages than the table."""
         return np.sort(self._integers("SELECT number FROM records"))
 
+    def first_numbers(self, count: int) -> Array:
+        return self._integers("SELECT number FROM records ORDER BY number LIMIT ?", count)
+
     def numbers_of(self, ids: Sequence[str]) -> Array:
         """In the order of the ids, without those that no row has."""
         found = dict(self._among("SELECT id, number FROM records WHERE id", ids))
@@ -137,6 +140,10 @@ class Transaction:
         """In blocks."""
         statement = "SELECT number, vector, metadata FROM records WHERE number > ? ORDER BY number"
         return map(self._numbered, self._blocks(statement, change))
+
+    def metadata_after(self, change: int) -> Iterator[str | None]:
+        statement = "SELECT metadata FROM records WHERE number > ? ORDER BY number"
+        return (each for (each,) in self._execute(statement, (change,)))
 
     def rows(self, numbers: Array) -> NumberedRows:
         """Those of some rising numbers that have not been removed."""

@@ -162,7 +162,7 @@ class _Trials:
 
 def extended(index: StoreIndex, stored: Transaction, seen: int) -> StoreIndex:
     """With the changes after the change ``seen``. Removed rows keep their codes and edges."""
-    coded, numbers, metadata = index.coded, [index.numbers], list[str | None]()
+    coded, numbers = index.coded, [index.numbers]
     removed = stored.removed_after(seen)
     places = places_of(removed, index.numbers)
     coded = replace(coded, live=coded.live.without(places[places >= 0]))
@@ -170,7 +170,6 @@ def extended(index: StoreIndex, stored: Transaction, seen: int) -> StoreIndex:
         for rows in stored.added_after(seen):
             coded = coded.extended(coded.encoder.batches("the store", 0, rows.vectors))
             numbers.append(rows.numbers)
-            metadata += rows.metadata
     # Rows that would need a second code, or fit none, are left to the exact search.
     unusual = np.union1d(coded.special.refined(), coded.special.whole.rows)
     special = SpecialRows.none(coded.encoder.n_features)._replace(zero=coded.special.zero)
@@ -180,7 +179,7 @@ def extended(index: StoreIndex, stored: Transaction, seen: int) -> StoreIndex:
         index,
         coded=coded,
         numbers=all_numbers,
-        fields=index.fields.extended(metadata),
+        fields=index.fields.extended(stored.metadata_after(seen)),
         apart=np.append(np.setdiff1d(index.apart, removed), all_numbers[unusual]),
         graph=index.graph and index.graph.extended(coded, EdgeJournal()),
     )

@@ -24,6 +24,10 @@ T = TypeVar("T")
 DEFAULT_METRIC, DEFAULT_RECALL = "euclidean", 0.99
 
 
+class _OvertakenError(Exception):
+    """Another thread has taken the view beyond the changes that this transaction sees."""
+
+
 class StoreFolder:
     """``metric`` and ``recall`` are checked, or None for those that are saved."""
 
@@ -50,9 +54,10 @@ class StoreFolder:
             if connections.read_only:
                 raise ValueError(f"there is no store in {self.path} yet")
             settings = metric or DEFAULT_METRIC, recall or DEFAULT_RECALL, upkeep.FEWEST_FOR_INDEX
-            connections.execute("PRAGMA journal_mode = WAL")
             connections.write(lambda connection: create_tables(connection, *settings))
         state = connections.read(lambda connection: checked_state(connection, connections.path))
+        if not connections.read_only:  # A copy that SQLite has made may have another mode.
+            connections.execute("PRAGMA journal_mode = WAL")
         if metric not in (None, state.metric):
             raise ValueError(
                 f"the store {self.path} has the metric {state.metric!r}, which cannot change to "
@@ -102,25 +107,28 @@ class StoreFolder:
             return view
         with self._view_lock:
             view, state = self._view, stored.state
-            # Another thread's view may be ahead of this transaction, and then stays.
-            is_ahead = view is not None and view.state.last_change > state.last_change
-            if view is None or is_ahead or view.is_touched() or not view.has_index_of(state):
+            if view is not None and view.state.last_change > state.last_change:
+                raise _OvertakenError(view)
+            if view is None or view.is_touched() or not view.has_index_of(state):
                 is_usable = state.index_name not in (None, self._unusable)
-                view = StoreView.of(
-                    stored, StoreIndex.opened(self.path, state) if is_usable else None
-                )
-            view = view.caught_up(stored)
-            self._view = self._view if is_ahead else view
+                index = StoreIndex.opened(self.path, state) if is_usable else None
+                view = StoreView.of(stored, index)
+            self._view = view = view.caught_up(stored)
             return view
 
     def _mending(self, run: Callable[[Callable[..., T]], T], work: Callable[..., T]) -> T:
-        """Run a transaction, and again if its index was replaced meanwhile or is of no use."""
+        """Run a transaction, and again if it has been overtaken, or its index is of no use."""
+        ahead = None
         while True:
             try:
                 return run(work)
+            except _OvertakenError as error:
+                if error.args[0] is ahead:  # A new transaction too: the database is an older copy.
+                    self._view = None
+                ahead = error.args[0]
             except UnusableIndexError as error:
                 if (state := self.read(lambda stored: stored.state)).index_name != error.name:
-                    continue
+                    continue  # It was replaced while it was being opened.
                 error.warn(self._connections.read_only)
                 self._unusable = error.name
                 if not self._connections.read_only:
@@ -133,7 +141,7 @@ class StoreFolder:
             return
         try:
             upkeep.keep_up(self._connections, self._unusable)
-        except (OSError, MemoryError) as error:
+        except Exception as error:
             self._next_try = 2 * state.last_change - state.indexed_change
             warnings.warn(
                 f"the rows are stored, but their index could not be made ({error!r:.200}); "

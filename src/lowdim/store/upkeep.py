@@ -32,7 +32,7 @@ class _OtherIndexerError(Exception):
     """Another process or thread is making an index."""
 
 
-class _Plan(NamedTuple):
+class _NewIndex(NamedTuple):
     """An index for the rows at one change, or None for an exact search."""
 
     state: StoreState
@@ -52,12 +52,12 @@ def keep_up(connections: Connections, unusable: str | None = None) -> None:
     def give_way() -> None:
         raise _OtherIndexerError
 
-    def plan(connection: Connection) -> _Plan | None:
+    def plan(connection: Connection) -> _NewIndex | None:
         stored = Transaction(connection)
         if unusable and stored.state.index_name == unusable:
-            return _Plan(stored.state, _fitted(stored))
+            return _NewIndex(stored.state, _fitted(stored))
         if is_due(stored.state):
-            return _Plan(stored.state, _next_index(stored, connections.path.parent))
+            return _NewIndex(stored.state, _next_index(stored, connections.path.parent))
         return None
 
     with suppress(_OtherIndexerError), locked(_lock_file(connections), give_way):
@@ -69,9 +69,9 @@ def keep_up(connections: Connections, unusable: str | None = None) -> None:
 def rebuild(connections: Connections) -> None:
     """Fit a new index now, and leave nothing of removed rows in any file."""
 
-    def plan(connection: Connection) -> _Plan:
+    def plan(connection: Connection) -> _NewIndex:
         stored = Transaction(connection)
-        return _Plan(stored.state, _fitted(stored))
+        return _NewIndex(stored.state, _fitted(stored))
 
     def announce() -> None:
         progress.announce("waiting for another process to end its indexing")
@@ -121,7 +121,7 @@ def _next_index(stored: Transaction, folder: Path) -> StoreIndex | None:
     return _fitted(stored)
 
 
-def _publish(connections: Connections, plan: _Plan) -> None:
+def _publish(connections: Connections, plan: _NewIndex) -> None:
     (state, index), folder = plan, connections.path.parent
     named: dict[str, Any] = dict.fromkeys(("index_name", "index_checksum", "index_time"))
     if index is not None:

@@ -52,6 +52,7 @@ class Workspace(ExitStack):
     def source(self, path: PathLike, reading: Reading) -> Source:
         """Open an input."""
         self._sources.append(formats.open_source(*self.readable(Path(path), reading)))
+        self.callback(self._sources[-1].close)
         return self._sources[-1]
 
     def queries(
