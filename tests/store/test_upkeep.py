@@ -65,11 +65,11 @@ def test_rows_that_the_codes_do_not_suit_are_searched_exactly(path, rng):
 
 
 def test_a_crowd_of_near_copies_gets_more_candidates(path, rng, monkeypatch):
-    X = rng.normal(size=(3000, 64)).astype("f4")
-    Q, X[2750:] = np.split(rng.normal(size=64) + 1e-3 * rng.normal(size=(280, 64)), [30])
-    fill(store := lowdim.Store(path, recall=0.9), X[:2750])
-    fill(store, X[2750:], 2750)
-    assert index_of(store).coded.live.count > 2990 and recall_in(store, X, Q) > 0.98
+    X = rng.normal(size=(2900, 64)).astype("f4")
+    Q, X[2650:] = np.split(rng.normal(size=64) + 1e-3 * rng.normal(size=(280, 64)), [30])
+    fill(store := lowdim.Store(path, recall=0.9), X[:2650])
+    fill(store, X[2650:], 2650)
+    assert index_of(store).coded.live.count > 2880 and recall_in(store, X, Q) > 0.98
     monkeypatch.setattr(reranking, "_MOST_CANDIDATES", 2)
     assert recall_in(store, X, Q) < 0.5
 

@@ -124,7 +124,7 @@ class RecallMonitor:
                 else:
                     zero = ~rests.any(axis=1) & (self.centering.metric == "cosine")
                     rests -= origin
-                    values, limits = -2 * Q @ rests.T, np.square(monitor.horizons, dtype=float)
+                    values, limits = Q @ (-2 * rests).T, np.square(monitor.horizons, dtype=float)
                     values += np.einsum("ij,ij->i", rests, rests)
                     values += squares
                     values[:, zero] = 2
