@@ -11,7 +11,7 @@ import numpy as np
 
 import lowdim
 from benchmarks.datasets import Data
-from benchmarks.measure import duration, header, raced, row, usage
+from benchmarks.measure import best_time, duration, header, raced, row, usage
 from benchmarks.peers import K, recall, true_neighbors
 from benchmarks.store_peers import STORES, Lowdim
 from lowdim.files.plumbing.workspace import disk_bytes
@@ -65,10 +65,12 @@ def beside_peers(data: Data, folder: Path, names: tuple[str, ...] = tuple(STORES
         def search(name: str, count: int, tenant: str | None = tenant) -> np.ndarray:
             return np.array([stores[name].search(query, tenant) for query in Q[:count]])
 
-        times = raced({name: partial(search, name, 40 if tenant else 200) for name in names})
+        # Each gets as many queries as it answers in about a second.
+        counts = {name: int(10 / best_time(partial(search, name, 10), 2)) for name in names}
+        counts = {name: min(len(Q), max(10, count)) for name, count in counts.items()}
+        times = raced({name: partial(search, name, counts[name]) for name in names}, 7)
         for name, seconds in times.items():
-            each = seconds / (40 if tenant else 200)
-            count = min(len(Q), int(20 / each))
+            each, count = seconds / counts[name], min(len(Q), 20 * counts[name])
             facts[name] += [duration(each), f"{recall(search(name, count), truth[:count]):.3f}"]
     header(
         f"{_N_ROWS:,} rows",

@@ -8,6 +8,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import oracles
@@ -129,6 +130,19 @@ def test_hard_rows_are_found_through_an_index(path, small_steps, rng, kind, metr
         return None, np.array([[int(each.id) for each in some] for some in found])
 
     assert oracles.recall_with_ties(search, X, Q, 10, metric) > 0.95
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_one_plain_vector_takes_the_short_way_to_the_same_records(path, small_steps, rng, metric):
+    Q, X = np.split(oracles.embeddings(rng, 520, 24), [40])
+    fill(store := lowdim.Store(path, metric=metric), X[:400])
+    fill(store, X[400:], 400)
+    store.remove([str(n) for n in range(0, 480, 30)])
+    assert index_of(store).coded.n_rows == 400
+    for k in (1, 10):
+        together = store.search(Q, k)
+        with mock.patch("lowdim.store.view.StoreView.search", side_effect=AssertionError):
+            assert [store.search(query, k) for query in Q] == together
 
 
 def test_an_empty_store_answers(path):

@@ -34,7 +34,7 @@ def candidate_values(Q: Array, candidates: Array, metric: str) -> Array:
         i, j = np.repeat(np.arange(n), count), np.arange(n * count)
         return pair_values(Q, candidates.reshape(-1, d), i, j, metric).reshape(n, count)
     if metric == "cosine":
-        rows /= np.sqrt(squares)[:, :, np.newaxis]
+        rows *= squares[:, :, np.newaxis] ** -0.5
     queries, rows = rows[:, :1], rows[:, 1:]
     if metric == "inner_product":
         return np.asarray(-np.einsum("ijk,ijk->ij", rows, queries))

@@ -50,12 +50,16 @@ class Reranking(NamedTuple):
             finer = self.finer_rows(used)[places.ravel()]
         fine = candidate_values(Q, finer.reshape(*found.shape, -1), self.metric)
         values, rows, _ = in_order(Nearest(fine, found), k)
-        with np.errstate(invalid="ignore"):
-            least_other = rough[:, -1] - self.safety * np.abs(fine - rough).max(axis=1)
-        if self.metric != "inner_product":  # Nothing is nearer than a copy of the query.
-            least_other = np.maximum(least_other, 0)
+        least_other = least_of_the_rest(rough, fine, self.safety, self.metric)
         if count < most and (unsure := (least_other < values[:, -1]).nonzero()[0]).size:
             asked = Q[unsure], k, allowed, options.of_queries(unsure)
             values[unsure], rows[unsure], n_more = self._among(min(3 * count, most), most, *asked)
             n_read += n_more
         return Nearest(values, rows, n_read)
+
+
+def least_of_the_rest(rough: Array, fine: Array, safety: float, metric: str) -> Array:
+    """For each query, a value that the rows after its candidates are unlikely to be below."""
+    with np.errstate(invalid="ignore"):
+        least = rough[:, -1] - safety * np.abs(fine - rough).max(axis=1)
+    return np.asarray(least if metric == "inner_product" else np.maximum(least, 0))

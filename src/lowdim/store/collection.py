@@ -9,11 +9,13 @@ from lowdim._core.arrays.rows import Array
 from lowdim._core.estimate import Estimate
 from lowdim._core.storage.atomic import PathLike
 from lowdim.distances.metrics import check_metric
+from lowdim.search.one_query import is_plain
 from lowdim.store import is_store
 from lowdim.store.database import Transaction
 from lowdim.store.filters import Condition, condition_of
 from lowdim.store.folder import StoreFolder
 from lowdim.store.measuring import recall_of
+from lowdim.store.one_query import QuickSearch
 from lowdim.store.records import Record, dense_vectors, known_ids, new_rows
 from lowdim.store.view import places_of, records_of
 
@@ -69,6 +71,7 @@ class Store:
             None if recall is None else checks.probability("recall", recall),
             checks.flag("read_only", read_only),
         )
+        self._quick: QuickSearch | None = None  # The last one.
 
     def __len__(self) -> int:
         return self._folder.read(lambda stored: stored.state.n_rows)
@@ -149,7 +152,7 @@ class Store:
 
         def records(stored: Transaction) -> list[Record]:
             numbers = self._chosen(stored, wanted, condition, limit).tolist()
-            return records_of(stored, numbers, [None] * len(numbers))
+            return records_of(stored, stored.records(numbers), [None] * len(numbers))
 
         return self._folder.read(records)
 
@@ -175,7 +178,13 @@ class Store:
 
         def found(stored: Transaction) -> list[list[Record]]:
             stored.require_width(Q, "queries")
-            return self._folder.view_of(stored).search(stored, Q, k, condition)
+            view, quick = self._folder.view_of(stored), self._quick
+            if condition is None and is_plain(Q, stored.state.n_features):
+                if quick is None or quick.view is not view or quick.k != k:
+                    quick = self._quick = QuickSearch(view, k)
+                if records := quick(stored, Q):
+                    return [records]
+            return view.search(stored, Q, k, condition)
 
         results = self._folder.read(found)
         return results[0] if single else results
@@ -220,6 +229,7 @@ class Store:
     def close(self) -> None:
         """Let go of the files. Every change is on disk already."""
         self._folder.close()
+        self._quick = None
 
     def _chosen(
         self,

@@ -27,8 +27,8 @@ KIND = "store_index"
 # The names of index files, and of those that are being written.
 FILE_NAME = re.compile(r"\.?index-\d+-[0-9a-f]+\.lowdim(\.[0-9a-f]+\.partial)?")
 N_NEIGHBORS = 10  # For which the recall is kept.
-N_CANDIDATES = 20  # That the stored vectors rank at first, for so many neighbours or fewer.
-_SAFETY = 1.25  # As in `Reranking`. That is about three standard deviations of a code's error.
+N_CANDIDATES = 16  # That the stored vectors rank at first, for so many neighbours or fewer.
+SAFETY = 1.25  # As in `Reranking`. That is about three standard deviations of a code's error.
 _CHECKED_ON_OPENING = 2**24  # Bytes. A larger file is read whole only if it has been touched.
 
 
@@ -77,16 +77,20 @@ class StoreIndex:
         def vectors_of(rows: Array) -> Array:
             return stored.vectors(self.numbers[rows])
 
-        (codes, *zeros), metric = self._shards, self.coded.encoder.metric
+        (codes, *zeros), metric = self.shards, self.coded.encoder.metric
         assert codes.engine is not None
-        ranked = Reranking(codes.engine, vectors_of, metric, _n_candidates, _SAFETY)
+        ranked = Reranking(codes.engine, vectors_of, metric, n_candidates, SAFETY)
         shards = [codes._replace(engine=ranked), *zeros]
-        efforts = self.graph and self.graph.efforts
-        options = SearchOptions(effort=efforts.usual if efforts else None, own_rows=own_rows)
+        options = self.options._replace(own_rows=own_rows)
         return Searcher(shards.copy, allowed.n_rows, metric, 0.0).nearest(Q, k, allowed, options)
 
+    @property
+    def options(self) -> SearchOptions:
+        efforts = self.graph and self.graph.efforts
+        return SearchOptions(effort=efforts.usual if efforts else None)
+
     @cached_property
-    def _shards(self) -> list[Shard]:
+    def shards(self) -> list[Shard]:
         """They hold removed rows too, which no search allows."""
         everything = RowFilter(self.coded.n_rows)
         engine, zero = CodeSearch(self.coded, self.graph), self.coded.special.zero
@@ -143,5 +147,5 @@ class StoreIndex:
             raise UnusableIndexError(name, error) from error
 
 
-def _n_candidates(k: int) -> int:
-    return max(N_CANDIDATES, 7 * k // 5 + 6)
+def n_candidates(k: int) -> int:
+    return max(N_CANDIDATES, 7 * k // 5 + 2)

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from lowdim._core.running.forking import cached_property
 from lowdim.distances import metrics
 from lowdim.search.choosing import one_off_searcher
 from lowdim.search.engine import Nearest, SearchOptions, merged
-from lowdim.search.searcher import Searcher
+from lowdim.search.searcher import Searcher, Shard
 from lowdim.store.database import NumberedRows, StoreState, Transaction
 from lowdim.store.fields import FieldIndex
 from lowdim.store.filters import Condition
@@ -25,6 +25,7 @@ from lowdim.store.records import Record
 # New rows are joined to the exact part before them, unless that has more than so many rows and is
 # so many times as large. Each part costs a search some time, and joining builds it again.
 _SMALL_PART, _PART_RATIO = 256, 32
+_from_json = json.JSONDecoder().raw_decode  # In a third of the time of `json.loads`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class ExactRows:
     vectors: Array
     metadata: list[str | None]
     metric: str
+    options = SearchOptions()
 
     @classmethod
     def of(cls, blocks: Sequence[NumberedRows], metric: str) -> "ExactRows":
@@ -54,11 +56,12 @@ class ExactRows:
     def nearest(
         self, stored: Transaction, Q: Array, k: int, allowed: RowFilter, own_rows: Array | None
     ) -> Nearest:
-        return self._searcher.nearest(Q, k, allowed, SearchOptions())
+        searcher = Searcher(self.shards.copy, allowed.n_rows, self.metric, 0.0)
+        return searcher.nearest(Q, k, allowed, self.options)
 
     @cached_property
-    def _searcher(self) -> Searcher:
-        return one_off_searcher(self.vectors, self.metric)._replace(tie=0.0)  # Ties have no order.
+    def shards(self) -> list[Shard]:
+        return list(one_off_searcher(self.vectors, self.metric).shards())
 
 
 class Part(NamedTuple):
@@ -149,19 +152,21 @@ class StoreView:
         results = []
         for values, numbers, _ in self.nearest(stored, Q, k, condition):
             distances = metrics.from_euclidean(values, self.state.metric).ravel().tolist()
-            records, n = records_of(stored, numbers.ravel().tolist(), distances), values.shape[1]
+            records, n = (
+                records_of(stored, stored.records(numbers.ravel().tolist()), distances),
+                values.shape[1],
+            )
             results += [records[at * n : (at + 1) * n] for at in range(len(values))]
         return results
 
 
 def records_of(
-    stored: Transaction, numbers: list[int], distances: Sequence[float | None]
+    stored: Transaction, read: list[tuple[Any, ...]], distances: Sequence[float | None]
 ) -> list[Record]:
+    """From what `Transaction.records` gives."""
     return [
-        Record(name, stored.as_vector(blob), text, json.loads(fields) if fields else {}, distance)
-        for (_, name, blob, fields, text), distance in zip(
-            stored.records(numbers), distances, strict=True
-        )
+        Record(name, stored.as_vector(blob), text, _from_json(fields or "{}")[0], distance)
+        for (_, name, blob, fields, text), distance in zip(read, distances, strict=True)
     ]
 
 
