@@ -45,9 +45,10 @@ def test_add_takes_ids_texts_and_typed_columns(run):
 
 def test_a_csv_file_s_numbers_become_numbers(run):
     Path("a.csv").write_text(
-        'key,year,zip,new,note,embedding\na,2020,01234,True,x,"[1,2,3]"\nb,,99999,false,7,"[4,5,6]"\n'
+        'key,year,zip,new,note,embedding\na,2020,01234,True,x,"[1,2,3]"\nb,NA,99999,false,7,"[4,5,6]"\n'
     )
-    assert "true and false: 'year', 'new'" in run("add s a.csv --ids key --text note").out
+    said = run("add s a.csv --ids key --text note").out
+    assert "true and false: 'year', 'new'" in said and "'zip' stays text because of" in said
     assert [(each.id, each.text, each.metadata) for each in lowdim.Store("s").get()] == [
         ("a", "x", {"year": 2020, "zip": "01234", "new": True}),
         ("b", "7", {"zip": "99999", "new": False}),

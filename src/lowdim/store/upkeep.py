@@ -140,10 +140,13 @@ def _publish(connections: Connections, plan: _NewIndex) -> None:
         due = (state.last_change + n_waiting) * (stored.state.recall == state.recall)
         stored.update(indexed_change=state.last_change, due_change=due, **named)
 
-    connections.write(name_it)
-    for path in folder.iterdir():
-        if FILE_NAME.fullmatch(path.name) and path.name != named["index_name"]:
-            path.unlink(missing_ok=True)
+    try:
+        connections.write(name_it)
+    finally:  # If the disk is full, it is the new file that goes.
+        kept = connections.read(lambda connection: Transaction(connection).state.index_name)
+        for path in folder.iterdir():
+            if FILE_NAME.fullmatch(path.name) and path.name != kept:
+                path.unlink(missing_ok=True)
 
 
 def _lock_file(connections: Connections) -> Path:

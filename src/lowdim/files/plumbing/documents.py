@@ -13,6 +13,8 @@ from lowdim.formats.source import Source, listed
 
 _TEXT_NAMES = ("text", "document", "page_content", "content", "passage", "chunk", "body")
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
+_LIKE_A_NUMBER = re.compile(r"\W{0,2}\d[\d.,．'\s]*\W?")
+_GAPS = ("", "na", "n/a", "nan", "null", "none", "\\n")  # Among numbers, these are missing values.
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -39,6 +41,7 @@ class Documents:
         usual = (name for each in _TEXT_NAMES for name in names if name.lower() == each)
         self._text_name = text or next(usual, None)
         others = [name for name in names if name not in (id_name, self._text_name)]
+        self._notes = source.notes
         is_untyped = source.format in ("csv", "tsv")
         self._parsers = {name: self._parser(name, is_untyped) for name in others}
         typed = [name for name in others if self._parsers[name] and name != "metadata"]
@@ -75,18 +78,35 @@ class Documents:
         if field.metadata == JSON_MARK:
             return json.loads
 
-        def all_are(fits: Callable[[str], object]) -> bool:
-            cells = (each for table in columns.tables() for each in table[name].to_pylist())
-            return all(map(fits, filter(None, cells)))
+        if not (is_text(field.type) and (is_untyped or name == "metadata")):
+            return None
 
-        if is_text(field.type) and name == "metadata" and all_are(_is_json_object):
-            return json.loads
-        if is_text(field.type) and is_untyped:
-            if all_are(lambda cell: _NUMBER.fullmatch(cell.strip())):
-                return json.loads
-            if all_are(lambda cell: cell.strip().lower() in _TRUTHS):
-                return lambda cell: _TRUTHS[cell.strip().lower()]
+        def cells() -> Iterator[str]:
+            values = (each for table in columns.tables() for each in table[name].to_pylist())
+            return (each.strip() for each in values if each and not _is_gap(each))
+
+        if name == "metadata" and all(map(_is_json_object, cells())):
+            return _parsed
+        if not is_untyped or next(cells(), None) is None:
+            return None
+        if all(cell.lower() in _TRUTHS for cell in cells()):
+            return lambda cell: _TRUTHS.get(cell.strip().lower())
+        if (odd := next((cell for cell in cells() if not _NUMBER.fullmatch(cell)), None)) is None:
+            return _parsed
+        if sum(1 if _LIKE_A_NUMBER.fullmatch(cell) else -1 for cell in cells()) > 0:
+            self._notes.append(
+                f"Warning: {name!r} stays text because of cells such as {odd!r:.40}, so no filter "
+                "on numbers will match it"
+            )
         return None
+
+
+def _is_gap(cell: str) -> bool:
+    return cell.strip().lower() in _GAPS
+
+
+def _parsed(cell: str) -> Any:
+    return None if _is_gap(cell) else json.loads(cell.strip())
 
 
 def _put(row: dict[str, Any], name: str, value: Any) -> None:
