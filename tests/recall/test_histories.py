@@ -22,7 +22,7 @@ def recall_of(codes, X, Q, k=10):
     return fresh_recalls(codes.search(Q, k)[1], X, Q, codes.metric).mean()
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [*range(5), 8, 33])
 def test_each_stated_interval_holds_fresh_queries(seed):
     for each in histories.statements(seed):
         assert each.holds() and each.stated.high - each.stated.low < 0.6, each

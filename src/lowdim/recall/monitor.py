@@ -200,6 +200,7 @@ class RecallMonitor:
         if (k := min(self.k, live.count - 1)) < 1 or not len(self):
             return None
         values, rows, _ = self._live_lists(live)
+        values = _as_newest_copies(values, rows, coded)
         share = 1e-5 if metric == "inner_product" else 2e-3
         is_copy = np.isclose(values, self.own_values[:, np.newaxis], share, 1e-7) & (rows >= 0)
         copies = -np.sort(np.where(is_copy, -rows, 1), axis=1)
@@ -309,6 +310,22 @@ class RecallMonitor:
         gone = ~np.append(live.mask, False)[self.rows]
         lists = Nearest(np.where(gone, np.inf, self.values), np.where(gone, -1, self.rows))
         return in_order(lists, self.rows.shape[1])
+
+
+def _as_newest_copies(values: Array, rows: Array, coded: CodedRows) -> Array:
+    """Gives the rows of a list that have one code the value of the newest among them.
+
+    A query may have met an older copy only as its code, and would then not see that they tie.
+    """
+    queries, places = np.nonzero(rows >= 0)
+    used, at = np.unique(listed := rows[queries, places], return_inverse=True)
+    codes = np.unique(coded.store.records(used), axis=0, return_inverse=True)[1].ravel()[at]
+    order = np.argsort(-listed)
+    groups = (queries * len(used) + codes)[order]
+    _, newest, group = np.unique(groups, return_index=True, return_inverse=True)
+    values, cells = values.copy(), (queries[order], places[order])
+    values[cells] = values[cells][newest][group]
+    return values
 
 
 def _origin(centering: Centering) -> Array:
