@@ -55,6 +55,15 @@ def test_a_csv_file_s_numbers_become_numbers(run):
     ]
 
 
+def test_mixed_json_columns_give_plain_ids_and_texts(run):
+    rows = [{"id": 7, "text": 'say "hi"', "n": 1}, {"id": "b", "text": 42, "n": "1"}]
+    lines = (json.dumps(row | {"embedding": x}) for row, x in zip(rows, X.tolist(), strict=False))
+    Path("a.jsonl").write_text("\n".join(lines))
+    assert run("add s a.jsonl").code == 0
+    found = [(each.id, each.text, each.metadata["n"]) for each in lowdim.Store("s").get()]
+    assert found == [("7", 'say "hi"', 1), ("b", "42", "1")]
+
+
 def test_rows_without_ids_are_numbered_and_replace_none(run):
     np.save("x.npy", X[:3])
     run("add s x.npy"), run("add s x.npy")

@@ -37,7 +37,10 @@ class Documents:
         id_name, found = (columns and columns.ids(ids, flaws)) or (None, None)
         if flaws and any(name.lower() in ("id", "_id") and name != id_name for name in names):
             raise ValueError(f"{source.name}: {flaws[0]}; mend that, or name another in --ids")
-        self.ids = found and list(map(str, found.take(np.arange(len(found))).tolist()))
+        self.ids = None
+        if columns and id_name and found:
+            values = list(map(str, found.take(np.arange(len(found))).tolist()))
+            self.ids = _unquoted(values, columns.schema().field(id_name))
         usual = (name for each in _TEXT_NAMES for name in names if name.lower() == each)
         self._text_name = text or next(usual, None)
         others = [name for name in names if name not in (id_name, self._text_name)]
@@ -61,7 +64,8 @@ class Documents:
         for table in self._columns.tables():
             texts = [None] * len(table)
             if self._text_name is not None:
-                texts = as_text(table[self._text_name]).to_pylist()
+                field = table.field(self._text_name)
+                texts = _unquoted(as_text(table[field.name]).to_pylist(), field)
             rows: list[dict[str, Any]] = [{} for _ in texts]
             for name, parse in self._parsers.items():
                 values = python_values(table[name])
@@ -99,6 +103,13 @@ class Documents:
                 "on numbers will match it"
             )
         return None
+
+
+def _unquoted(cells: list[Any], field: Any) -> list[Any]:
+    """A column of mixed types from a JSON file has its strings in quotes."""
+    if field.metadata != JSON_MARK:
+        return cells
+    return [json.loads(cell) if cell and cell[0] == '"' else cell for cell in cells]
 
 
 def _is_gap(cell: str) -> bool:
