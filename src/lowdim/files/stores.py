@@ -21,7 +21,7 @@ from lowdim.store.collection import Store, folder_of
 from lowdim.store.database import VERSION, Transaction
 from lowdim.store.folder import StoreFolder
 from lowdim.store.measuring import recall_of
-from lowdim.store.records import new_rows
+from lowdim.store.records import known_ids, new_rows
 
 
 def add(
@@ -86,8 +86,10 @@ def remove(
     with Store(store) as held:
         n_removed = 0
         if names is not None or where is not None:
-            names = names and [each if each in held else each.strip() for each in names]
-            unknown = [each for each in names or () if each not in held]
+            spellings = known_ids([*(names or ()), *map(str.strip, names or ())])
+            known = folder_of(held).read(lambda stored: stored.numbers_by_id(spellings))
+            names = names and [each if each in known else each.strip() for each in names]
+            unknown = [each for each in names or () if each not in known]
             notes += [
                 f"Note: no row has {len(unknown):,} of the ids, such as {each!r:.60}"
                 for each in unknown[:1]

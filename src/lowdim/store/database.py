@@ -128,9 +128,12 @@ class Transaction:
     def first_numbers(self, count: int) -> Array:
         return self._integers("SELECT number FROM records ORDER BY number LIMIT ?", count)
 
+    def numbers_by_id(self, ids: Sequence[str]) -> dict[str, int]:
+        return dict(self._among("SELECT id, number FROM records WHERE id", ids))
+
     def numbers_of(self, ids: Sequence[str]) -> Array:
         """In the order of the ids, without those that no row has."""
-        found = dict(self._among("SELECT id, number FROM records WHERE id", ids))
+        found = self.numbers_by_id(ids)
         return np.array([found[each] for each in ids if each in found], np.int64)
 
     def removed_after(self, change: int) -> Array:
