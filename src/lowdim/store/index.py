@@ -28,7 +28,7 @@ KIND = "store_index"
 FILE_NAME = re.compile(r"\.?index-\d+-[0-9a-f]+\.lowdim(\.[0-9a-f]+\.partial)?")
 N_NEIGHBORS = 10  # For which the recall is kept.
 N_CANDIDATES = 16  # That the stored vectors rank at first, for so many neighbours or fewer.
-SAFETY = 1.25  # As in `Reranking`. That is about three standard deviations of a code's error.
+SAFETY = 1.25  # As in `Reranking`. Among 16 normal errors, that is about 2.5 deviations.
 _CHECKED_ON_OPENING = 2**24  # Bytes. A larger file is read whole only if it has been touched.
 
 

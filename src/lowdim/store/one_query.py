@@ -1,4 +1,4 @@
-"""The usual search, for one plain vector and no filter, in a third of the steps in Python."""
+"""The usual search, for one plain vector and no filter, in fewer steps of Python."""
 
 from typing import Any
 
