@@ -93,8 +93,7 @@ struct LineScanner {
     LineSums sums[kTiles];
     _Pragma("GCC unroll 1") for (int tile = 0; tile < kTiles; ++tile) {
       read_terms(rows.from(tile * kScored), tile);
-      sums[tile] =
-          sums_of(job.search.codes, memory.plans[0], rows.from(tile * kScored), [](int) {});
+      sums[tile] = sums_of(job.search.codes, memory.plans[0], rows.from(tile * kScored));
     }
     sift(0, sums, rows, wanted);
   }

@@ -319,10 +319,9 @@ LOWDIM_INLINE void load_tables(const LinePlan& plan, int piece, int first, Bytes
   for (int t = 0; t < 4; ++t) tables[t] = load(plan.tables[first + t] + piece * kBytes);
 }
 
-// The sums of one tile for one query. It calls between(step) 8 times for each piece.
-template <class Rows, class Between>
-LOWDIM_INLINE LineSums sums_of(const Codes& codes, const LinePlan& plan, Rows rows,
-                               Between between) {
+// The sums of one tile for one query.
+template <class Rows>
+LOWDIM_INLINE LineSums sums_of(const Codes& codes, const LinePlan& plan, Rows rows) {
   LineSums sums = {};
   for (int piece = 0; piece < n_pieces(codes); ++piece) {
     TableSums some;
@@ -330,7 +329,6 @@ LOWDIM_INLINE LineSums sums_of(const Codes& codes, const LinePlan& plan, Rows ro
                   [&](int first, const Bytes* halves) __attribute__((always_inline)) {
                     Bytes tables[4];
                     load_tables(plan, piece, first, tables), some.add(tables, halves);
-                    between(piece * 8 + first / 4);
                   });
     some.add_to(sums, plan, piece);
   }

@@ -1,8 +1,8 @@
 // The two ways in which a walk can score rows: by their lines, or by their whole codes.
 //
 // A scorer is made for one query. `prefetch` fetches what `score` reads of a row. `score` takes
-// kScored rows; with `kFetchesNext`, it also prefetches the kScored that follow them. `noise` is
-// the standard deviation of the error in a score, and `finalist` adds the bound on a score's error.
+// kScored rows. `noise` is the standard deviation of the error in a score, and `finalist` adds the
+// bound on a score's error.
 #pragma once
 
 #include "queries.h"
@@ -13,8 +13,6 @@ namespace {
 
 // It reads one cache line of a row's code, and its terms.
 struct LineScorer {
-  // With narrow vectors, scoring takes long enough to hide the wait for the next rows' page tables.
-  static constexpr bool kFetchesNext = kPieces > 1;
   const Search& job;
   Index q;
   const LinePlan* plan;
@@ -34,10 +32,7 @@ struct LineScorer {
     TileTerms tile;
     Vec<float> scores[kRowVectors];
     tile.read(job.codes, RowList{rows});
-    auto fetch_next = [&](int step) {
-      if (kFetchesNext && step < kScored) prefetch(rows[kScored + step]);
-    };
-    score_lines(job, q, *plan, tile, sums_of(job.codes, *plan, RowList{rows}, fetch_next), scores);
+    score_lines(job, q, *plan, tile, sums_of(job.codes, *plan, RowList{rows}), scores);
     for (int l = 0; l < kScored; l += kLanes<float>) {
       const Vec<float> uncovered = load(tile.uncovered + l) * (kAgreement * plan->uncovered);
       store(out + l, scores[l / kLanes<float>] - uncovered);
@@ -62,7 +57,6 @@ struct LineScorer {
 
 // It undoes the trellis with a row in each lane, as the full scan does.
 struct CodeScorer {
-  static constexpr bool kFetchesNext = false;
   const Search& job;
   Index q;
   const LinePlan* plan = nullptr;

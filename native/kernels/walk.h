@@ -17,8 +17,11 @@ constexpr float kWalkSigmas = 2.5f;
 // tight cluster the error is larger for its distances, so a distance counts as at least so many.
 constexpr float kLeastDistanceSigmas = 12;
 
-constexpr Index kNextOpen =
-    3;  // The places at the top of the heap whose rows' edges are prefetched.
+// The places at the top of the heap whose rows' edges are prefetched.
+constexpr Index kNextOpen = 3;
+// A core stalls once it waits for about a dozen cache lines, and a row has two. So rows are
+// prefetched a few at a time, between the steps of a walk.
+constexpr Index kFetchedTogether = 6;
 
 constexpr auto kLess = [](auto a, auto b) { return a < b; };
 constexpr auto kGreater = [](auto a, auto b) { return a > b; };
@@ -42,7 +45,7 @@ struct Walker {
   const WalkMemory& memory;
   std::uint64_t* visited;
   const Scorer scorer;
-  Index n_queued = 0, n_open = 0, n_kept = 0;
+  Index n_queued = 0, n_fetched = 0, n_open = 0, n_kept = 0;
   // The scores that a row must beat to have its edges followed, and to be kept. Where the margin is
   // narrow, a row beyond it may still be a neighbour by the error of its score.
   float open_limit = __builtin_inff(), keep_limit = __builtin_inff();
@@ -68,6 +71,14 @@ struct Walker {
     n_queued = count;
   }
 
+  // Prefetches a few more of the queued rows, and at least those before `n_needed`.
+  LOWDIM_INLINE void fetch_some(Index n_needed = 0) {
+    const Scorer fetching = scorer;
+    const Index end = min(max(n_needed, n_fetched + kFetchedTogether), n_queued);
+    for (Index at = n_fetched; at < end; ++at) fetching.prefetch(memory.rows[at]);
+    n_fetched = end;
+  }
+
   // Follows the edges of the best open rows, until so many rows are queued.
   LOWDIM_INLINE void follow_edges(Index n_wanted) {
     const Edges edges = job.graph.edges;
@@ -82,17 +93,18 @@ struct Walker {
       edges.prefetch(row_of(memory.open[at]));
   }
 
-  // Writes the scores of the first kScored of `count` rows, and calls found(lane) for those below
-  // `most`, which that may lower. `rows` has room for two such groups, and `scores` for one.
+  // Writes the scores of `count` rows, and calls found(lane) for those below `most`, which that may
+  // lower. `rows` and `scores` have room for kScored.
   template <class Found>
   LOWDIM_INLINE void score(std::uint32_t* rows, Index count, float* scores, const float& most,
-                           Found found) const {
-    for (Index l = count; l < 2 * kScored; ++l) rows[l] = rows[0];
+                           Found found) {
+    for (Index l = count; l < kScored; ++l) rows[l] = rows[0];
     scorer.score(rows, scores);
     unsigned lanes = 0;
     for (int l = 0; l < kScored; l += kLanes<float>)
       lanes |= lanes_at_least(-load(scores + l), -most) << l;
-    for (lanes &= (1u << min<Index>(count, kScored)) - 1; lanes; lanes &= lanes - 1) {
+    fetch_some();
+    for (lanes &= (1u << count) - 1; lanes; lanes &= lanes - 1) {
       if (const int lane = __builtin_ctz(lanes); scores[lane] < most) found(lane);
     }
   }
@@ -103,9 +115,9 @@ struct Walker {
     float worst = __builtin_inff();
     for (Candidate& each : best) each = candidate(worst, kNoEdge);
     for (Index first = 0; first < graph.n_entries; first += kScored) {
-      std::uint32_t rows[2 * kScored];
+      std::uint32_t rows[kScored];
       float scores[kScored];
-      const Index count = min<Index>(2 * kScored, graph.n_entries - first);
+      const Index count = min<Index>(kScored, graph.n_entries - first);
       copy(rows, graph.entries + first, count);
       score(rows, count, scores, worst, [&](int lane) {
         sink(best, kStarts, 0, candidate(scores[lane], rows[lane]), kGreater);
@@ -168,19 +180,17 @@ struct Walker {
         [&](Index at) { return std::uint32_t(hidden[job.search.queries.places[q]][at]); }, 0);
     Index n_scored = 0;
     while (n_scored < n_queued) memory.scores[n_scored++] = __builtin_inff();
+    n_fetched = n_queued;
     visit_best_entries();
-    Index n_fetched = n_queued;
     while (n_queued <= job.most_visits) {
       follow_edges(min(n_scored + 2 * kScored, job.most_visits + 1));
-      const Index count = min<Index>(2 * kScored, n_queued - n_scored);
+      const Index count = min<Index>(kScored, n_queued - n_scored);
       if (!count) break;
-      const Scorer fetching = scorer;
-      const Index n_needed = Scorer::kFetchesNext ? min(n_scored + kScored, n_queued) : n_queued;
-      for (; n_fetched < n_needed; ++n_fetched) fetching.prefetch(memory.rows[n_fetched]);
-      n_fetched = max(n_fetched, n_scored + count);
+      fetch_some(n_scored + kScored);
       score(memory.rows + n_scored, count, memory.scores + n_scored, keep_limit,
             [&](int lane) { take_in(n_scored + lane); });
-      n_scored += min<Index>(count, kScored);
+      n_scored += count;
+      fetch_some();
     }
     for (Index at = 0; at < n_queued; ++at) visited[memory.rows[at] / 64] = 0;
     Index n_nearer = 0;

@@ -67,8 +67,10 @@ def _is_no_chance(unlike: Array) -> bool:
 
 def _errors(store: CodeStore, rows: slice) -> tuple[Array, Array]:
     """Relative and absolute."""
-    relative = errors_of(store.scalars(rows)[:, 0])
     numbers = np.arange(rows.start, rows.stop, rows.step)
-    some = block_slices(len(numbers), store.codec.n_bytes)
-    absolute = relative * np.concatenate([store.take(numbers[each]).lengths for each in some])
+    relative, absolute = errors = np.empty((2, len(numbers)), np.float32)
+    for block in block_slices(len(numbers), store.codec.n_bytes):
+        codes = store.take(numbers[block])
+        errors[:, block] = errors_of(codes.scalars)
+        absolute[block] *= codes.lengths
     return relative, absolute

@@ -47,6 +47,8 @@ class RowFilter:
 
     def has(self, rows: Array) -> Array:
         """A mask of those among some row numbers that are in this set."""
+        if self.has_all:
+            return np.ones(rows.shape, bool)
         return np.asarray(self.bits.view(np.uint8)[rows >> 3] >> (rows & 7) & 1 > 0)
 
     def among(self, rows: slice | Array) -> "RowFilter":
