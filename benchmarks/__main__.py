@@ -7,6 +7,7 @@ from pathlib import Path
 
 SUITES = (
     "projections",
+    "wide",
     "scaling",
     "calibration",
     "shrinking",
@@ -20,9 +21,11 @@ SUITES = (
     "collection",
     "store",
     "neighbors",
+    "neighbor_graph",
     "duplicates",
     "streams",
     "cluster",
+    "shuffled",
     "orthogonal",
 )
 

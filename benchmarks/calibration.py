@@ -1,4 +1,4 @@
-"""How often the calibrated methods leave their planned two-sided 1e-4 tail, on the hard vectors."""
+"""How often the calibrated methods leave their planned two-sided tail, on the hard vectors."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -8,27 +8,38 @@ import numpy as np
 
 from benchmarks.datasets import Data
 from benchmarks.measure import header, row
-from tests.tails import SIZES, dimension_for, excess, hard_vectors, planned_law, squared_lengths
+from tests.tails import (
+    SIZES,
+    WIDE_SIZES,
+    dimension_for,
+    excess,
+    hard_vectors_for,
+    planned_law,
+    squared_lengths,
+)
 
-N_SEEDS = 2_000_000  # 200 exceedances are expected, with a standard deviation of 14.
+# The sizes, seeds and tail of each. 200 exceedances are expected, with a standard deviation of 14.
+_TRIALS = {
+    "hadamard": (SIZES, 2_000_000, 1e-4),
+    "sparse": (SIZES, 2_000_000, 1e-4),
+    "block_hadamard": (WIDE_SIZES, 200_000, 1e-3),
+}
 _RUN = 20_000
-_TAIL = 1e-4
 
 
-def _excess_of(method: str, d: int, first: int) -> np.ndarray:
+def _excess_of(method: str, d: int, tail: float, first: int) -> np.ndarray:
     k = dimension_for(method, d)
     lengths = squared_lengths(method, d, k, range(first, first + _RUN))
-    return excess(lengths, planned_law(method, d, k), _TAIL)
+    return excess(lengths, planned_law(method, d, k), tail)
 
 
 def run(data: Data) -> None:
-    header("method", "d", "k", "mean excess", "worst excess", "on")
+    header("method", "d", "k", "tail", "mean excess", "worst excess", "on")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for method in ("hadamard", "sparse"):
-            for d in SIZES:
-                excesses = np.mean(
-                    list(pool.map(partial(_excess_of, method, d), range(0, N_SEEDS, _RUN))), axis=0
-                )
-                worst = hard_vectors(d)[0][excesses.argmax()]
+        for method, (sizes, n_seeds, tail) in _TRIALS.items():
+            for d in sizes:
+                runs = pool.map(partial(_excess_of, method, d, tail), range(0, n_seeds, _RUN))
+                excesses = np.mean(list(runs), axis=0)
+                worst = hard_vectors_for(method, d)[0][excesses.argmax()]
                 cells = (f"{excesses.mean():.2f}", f"{excesses.max():.2f}", worst)
-                row(method, f"{d:,}", dimension_for(method, d), *cells)
+                row(method, f"{d:,}", dimension_for(method, d), f"{tail:g}", *cells)

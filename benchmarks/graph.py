@@ -4,6 +4,7 @@ The plot goes to graph.png in the folder of the data.
 """
 
 import bisect
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,9 +16,8 @@ from matplotlib.figure import Figure
 import lowdim
 from benchmarks.datasets import Data
 from benchmarks.graph_peers import PEERS, THREADS, built
-from benchmarks.measure import LOWDIM, best_time, duration, header, raced, row, usage
+from benchmarks.measure import LOWDIM, best_time, duration, header, on_each_isa, raced, row, usage
 from benchmarks.peers import K, recall, true_neighbors
-from lowdim import _native
 
 Search = Callable[[np.ndarray], np.ndarray]
 _EFFORTS = sorted({round(12 * 1.06**step) for step in range(90)})
@@ -123,10 +123,8 @@ def a_million(data: Data) -> None:
     searches = {"as loaded": _ours(codes), "with `mmap=True`": _ours(lowdim.load(path, mmap=True))}
     for name, times in _times(searches, Q).items():
         row(name, *map(duration, times))
-    if (before := _native.isa()) != "avx2" and "avx2" in _native.supported_isas():
-        _native.set_isa("avx2")
-        row("held to AVX2", *map(duration, _times({"": _ours(codes)}, Q)[""]))
-        _native.set_isa(before)
+    for isa in itertools.islice(on_each_isa(), 1, None):
+        _compare(f"the million, with lowdim held to {isa}", codes, facts, fastest, Q, truth[:, :K])
 
 
 def other_rows(data: Data) -> None:

@@ -4,7 +4,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 LOWDIM = [sys.executable, "-m", "lowdim"]
@@ -35,6 +35,17 @@ def best_time(work: Callable[[], object], repeats: int = 5, calls: int = 1) -> f
             work()
         times.append((time.perf_counter() - start) / calls)
     return min(times)
+
+
+def on_each_isa() -> Iterator[str]:
+    """Switches to the machine's best instruction set, and then to AVX2 if that is another."""
+    from lowdim import _native
+
+    best = _native.isa()
+    for name in dict.fromkeys([best, *{"avx2"}.intersection(_native.supported_isas())]):
+        _native.set_isa(name)
+        yield name
+    _native.set_isa(best)
 
 
 def extra_megabytes(work: Callable[[], object]) -> float:

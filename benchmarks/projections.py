@@ -19,6 +19,7 @@ from benchmarks.measure import (
     duration,
     extra_megabytes,
     header,
+    on_each_isa,
     raced,
     row,
 )
@@ -70,9 +71,9 @@ def run(data: Data) -> None:
     compare("hadamard, patches", ours, "read and write alone", traffic_time(X, K))
 
     signs = lowdim.projection(text.shape[1], K, method="rademacher")
-    ours, theirs = against_sklearn(signs, text, PEERS[1], 20)
-    compare("rademacher, gcide", ours, "scikit-learn Gaussian", sklearn_times(text, K)[0])
-    compare("rademacher, gcide", ours, "scikit-learn sparse", theirs)
+    for isa in on_each_isa():
+        ours, theirs = against_sklearn(signs, text, PEERS[1], 12)
+        compare(f"rademacher, gcide, {isa}", ours, "scikit-learn sparse", theirs)
 
     ours = best_time(lambda: lowdim.projection(X.shape[1], K, method="gaussian").transform(X), 3)
     theirs = best_time(lambda: GaussianRandomProjection(K).fit_transform(X), 3)

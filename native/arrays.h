@@ -55,6 +55,26 @@ Tile<T> view(const TileArrays<T>& parts) {
   return {view(gram), row_norms.data(), col_norms.data(), slack, floor};
 }
 
+using AnyArray = nanobind::ndarray<nanobind::ro, nanobind::ndim<2>, nanobind::device::cpu>;
+
+inline AnyRows rows_of(const AnyArray& array) {
+  using Code = nanobind::dlpack::dtype_code;
+  const Code code = Code(array.dtype().code);
+  const int size = int(array.itemsize());
+  require(size <= 8 && (code == Code::Float || code == Code::Int || code == Code::UInt ||
+                        code == Code::Bool),
+          "rows must hold real numbers");
+  return {static_cast<const char*>(array.data()),
+          Index(array.shape(0)),
+          Index(array.shape(1)),
+          array.stride(0) * size,
+          array.stride(1) * size,
+          code == Code::Float ? 'f'
+          : code == Code::Int ? 'i'
+                              : 'u',
+          size};
+}
+
 inline Limits limits_of(std::tuple<double, double> keep, std::tuple<double, double> band) {
   return {std::get<0>(keep), std::get<1>(keep), std::get<0>(band), std::get<1>(band)};
 }
@@ -79,7 +99,7 @@ double row_size(const Csr<T>& m) {
 template <class T>
 void require_indices(const T* indices, Index count, Index limit) {
   bool inside = true;
-  for (Index i = 0; i < count; ++i) inside &= indices[i] >= 0 && indices[i] < limit;
+  for (Index i = 0; i < count; ++i) inside &= std::uint64_t(indices[i]) < std::uint64_t(limit);
   require(inside, "an index is out of range");
 }
 

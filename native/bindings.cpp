@@ -94,6 +94,29 @@ bool hadamard(ScheduleArrays schedule, Array2<const T> in, Array2<T> out, double
   return finite;
 }
 
+// A part is an array, and whether its integers are the bits of bfloat16 values.
+template <class T>
+void fold(std::uint64_t seed, std::uint32_t stream, std::vector<std::tuple<AnyArray, bool>> arrays,
+          Index n_stripes, Array2<T> sums, int threads) {
+  std::vector<AnyRows> parts;
+  std::vector<Index> starts = {0};
+  for (const auto& [array, is_bfloat] : arrays) {
+    parts.push_back(rows_of(array));
+    require(parts.back().rows * n_stripes == Index(sums.shape(0)) &&
+                (!is_bfloat || parts.back().size == 2),
+            "a part does not fit");
+    if (is_bfloat) parts.back().kind = 'b';
+    starts.push_back(starts.back() + parts.back().cols);
+  }
+  const Fold<T> job = {seed,      stream,    parts.data(), starts.data(), Index(parts.size()),
+                       n_stripes, view(sums)};
+  const Index width = job.sums.cols;
+  require(n_stripes > 0 && width >= kFoldBlock && !(width & (width - 1)), "the slots do not fit");
+  run(typed<T>().fold, job,
+      {job.sums.rows, double(starts.back() / n_stripes), threads, kFoldScratch * Index(sizeof(T)),
+       4, 1});
+}
+
 template <class T>
 void rademacher(std::uint64_t seed, std::uint32_t stream, CsrArrays<T> in, Array2<T> out,
                 int threads) {
@@ -122,6 +145,18 @@ void sparse(std::uint64_t seed, std::uint32_t stream, Index n_nonzeros, CsrArray
           "one output a row, and at most as many blocks as outputs");
   run(typed<T>().sparse, job,
       {job.in.rows, 4 * row_size(job.in) * (n_nonzeros + 32) + job.out.cols, threads});
+}
+
+template <class T>
+void scatter(AnyArray in, Array2<const std::uint32_t> words, Array2<T> out, int threads) {
+  const Scatter<T> job = {rows_of(in), view(words), view(out)};
+  require(job.in.rows == job.out.rows && job.in.cols == job.words.rows && job.words.cols > 0 &&
+              job.words.cols <= job.out.cols,
+          "shapes do not fit");
+  run(typed<T>().scatter, job,
+      {(job.in.rows + kScatterRows - 1) / kScatterRows,
+       4.0 * job.in.cols * (job.words.cols + 4) + 32.0 * job.out.cols, threads,
+       kScatterRows * job.out.cols * Index(sizeof(T)), 4, 1});
 }
 
 template <class T>
@@ -330,8 +365,10 @@ template <class T>
 void define_typed(nb::module_& m) {
   define(m, "draw", draw<T>);
   define(m, "hadamard", hadamard<T>);
+  define(m, "fold", fold<T>);
   define(m, "rademacher", rademacher<T>);
   define(m, "sparse", sparse<T>);
+  define(m, "scatter", scatter<T>);
   define(m, "product", product<T>);
   define(m, "centre", centre<T, float>);
   define(m, "centre", centre<T, double>);
@@ -358,6 +395,7 @@ NB_MODULE(_native, m) {
   m.def("supported_isas", supported_isas);
   m.def("isa", [] { return active->name; });
   m.def("set_isa", set_isa);
+  m.attr("FOLD_BLOCK") = kFoldBlock;
   m.attr("N_BINS") = kBins;
   m.attr("BIN_SHIFT") = kBinShift;
   m.attr("TREE_SHAPE") = nb::make_tuple(kLeaf, kPanel, kStage, kBox, kStrip);

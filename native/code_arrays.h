@@ -41,26 +41,6 @@ inline Layout layout_of(const LayoutArrays& parts) {
   return layout;
 }
 
-using AnyArray = nanobind::ndarray<nanobind::ro, nanobind::ndim<2>, nanobind::device::cpu>;
-
-inline AnyRows rows_of(const AnyArray& array) {
-  using Code = nanobind::dlpack::dtype_code;
-  const Code code = Code(array.dtype().code);
-  const int size = int(array.itemsize());
-  require(size <= 8 && (code == Code::Float || code == Code::Int || code == Code::UInt ||
-                        code == Code::Bool),
-          "rows must hold real numbers");
-  return {static_cast<const char*>(array.data()),
-          Index(array.shape(0)),
-          Index(array.shape(1)),
-          array.stride(0) * size,
-          array.stride(1) * size,
-          code == Code::Float ? 'f'
-          : code == Code::Int ? 'i'
-                              : 'u',
-          size};
-}
-
 // Stops, radius, the most pairs for a query, counts, pairs, and their values.
 using JoinArrays =
     std::tuple<Array1<const Index>, double, Index, Array1<Index>, Array2<Index>, Array1<double>>;

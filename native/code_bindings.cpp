@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "code_arrays.h"
+#include "list_jobs.h"
 #include "module.h"
 #include "parallel.h"
 
@@ -129,6 +130,59 @@ Index search_postings(CsrArrays<double> rows, CsrArrays<double> columns, CsrArra
   return n_pairs;
 }
 
+// Rows, their factors, and the numbers of those that take part.
+template <class T>
+using PartyArrays = std::tuple<Array2<const T>, Array1<const double>, Array1<const std::uint32_t>>;
+using ListArrays = std::tuple<Array2<double>, Array2<std::uint32_t>, Array1<float>>;
+
+template <class T>
+ScaledRows<T> scaled_rows_of(const PartyArrays<T>& parts) {
+  const auto& [values, factors, numbers] = parts;
+  require(length(factors) == Index(values.shape(0)), "one factor a row");
+  require_indices(numbers.data(), length(numbers), length(factors));
+  return {view(values), factors.data()};
+}
+
+template <class T>
+void fill_lists(PartyArrays<T> visitors, PartyArrays<T> members, Array2<const Index> tasks,
+                Meeting meeting, ListArrays lists, int threads) {
+  const auto& [squares, rows, reaches] = lists;
+  std::vector<std::uint8_t> locks(length(reaches));
+  const FillLists<T> job = {scaled_rows_of(visitors),
+                            scaled_rows_of(members),
+                            std::get<2>(visitors).data(),
+                            std::get<2>(members).data(),
+                            view(tasks),
+                            meeting,
+                            {view(squares), view(rows), reaches.data(), locks.data()}};
+  const Index n = job.of_visitors.values.rows, d = job.of_visitors.values.cols;
+  require(job.of_members.values.cols == d && d <= 1 << 16 && job.tasks.cols == 4 &&
+              job.lists.squares.rows == n && job.lists.rows.rows == n && length(reaches) == n &&
+              job.lists.rows.cols == job.lists.squares.cols && job.lists.rows.cols > 0 &&
+              (meeting == Meeting::kQueries || meeting == Meeting::kCentres ||
+               job.of_members.values.rows == n),
+          "shapes do not fit");
+  double n_pairs = 0;
+  for (Index at = 0; at < job.tasks.rows; ++at) {
+    const Index* task = job.tasks[at];
+    require(0 <= task[0] && task[0] <= task[1] && task[1] <= length(std::get<2>(visitors)) &&
+                0 <= task[2] && task[2] <= task[3] && task[3] <= length(std::get<2>(members)),
+            "a task is out of range");
+    n_pairs += double(task[1] - task[0] + 16) * double(task[3] - task[2] + 16);
+  }
+  const Work work = {job.tasks.rows,
+                     n_pairs / double(job.tasks.rows + 1) * double(d) / 16,
+                     threads,
+                     FillListsMemory(d, nullptr).size,
+                     8,
+                     1};
+  if constexpr (sizeof(T) == 4) {
+    run(active->codes->fill_lists32, job, work);
+  } else {
+    run(active->codes->fill_lists64, job, work);
+  }
+}
+
 // Words, steps, norms, errors and heads.
 template <class Word, class Float>
 using RoundedArrays =
@@ -220,6 +274,14 @@ void define_codes(nb::module_& m) {
   define(m, "decode", decode);
   define(m, "join_buckets", join_buckets);
   define(m, "search_postings", search_postings);
+  nb::enum_<Meeting>(m, "Meeting")
+      .value("QUERIES", Meeting::kQueries)
+      .value("CENTRES", Meeting::kCentres)
+      .value("ONE_WAY", Meeting::kOneWay)
+      .value("BOTH_WAYS", Meeting::kBothWays)
+      .value("ONE_GROUP", Meeting::kOneGroup);
+  define(m, "fill_lists", fill_lists<float>);
+  define(m, "fill_lists", fill_lists<double>);
   m.attr("SCREEN_SHAPE") = nb::make_tuple(kScreenPanel, kRoundedPad);
   define(m, "round_rows", round_rows<float>);
   define(m, "round_rows", round_rows<double>);

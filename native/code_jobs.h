@@ -81,14 +81,6 @@ struct Decode {
   Matrix<float> out, lengths;
 };
 
-// Rows of any real type and layout, as users hold them. Strides are in bytes.
-struct AnyRows {
-  const char* data;
-  Index rows, cols, row_stride, col_stride;
-  char kind;  // 'f', 'i' or 'u', as in NumPy.
-  int size;
-};
-
 constexpr Index kNoRow = INT64_MAX;
 
 // In place of nearest rows: for each query, those before its stop that are within a radius, in
@@ -179,7 +171,7 @@ struct Screen {
   Matrix<Index> tallies;
 };
 
-// search_jobs.h and graph_jobs.h define these.
+// search_jobs.h, graph_jobs.h and list_jobs.h define these.
 struct Derive;
 struct ReadWords;
 struct Prepare;
@@ -190,6 +182,8 @@ struct RankAll;
 struct Walk;
 struct Link;
 struct Visit;
+template <class T>
+struct FillLists;
 
 struct CodeKernels {
   Kernel<Directions<float>> directions32;
@@ -207,6 +201,8 @@ struct CodeKernels {
   Kernel<Walk> walk;
   Kernel<Visit> visit_cells;
   Kernel<Link> choose_edges, add_reverse_edges;
+  Kernel<FillLists<float>> fill_lists32;
+  Kernel<FillLists<double>> fill_lists64;
   Kernel<JoinBuckets> join_buckets;
   Kernel<SparseSearch> search_postings;
   Kernel<RoundRows<float>> round_rows32;

@@ -5,6 +5,7 @@
 #include "kernels/directions.h"
 #include "kernels/line_scan.h"
 #include "kernels/link.h"
+#include "kernels/near_lists.h"
 #include "kernels/postings.h"
 #include "kernels/prepare.h"
 #include "kernels/queries.h"
@@ -35,6 +36,8 @@ const CodeKernels LOWDIM_TARGET = {directions<float>,
                                    visit_cells,
                                    choose_edges,
                                    add_reverse_edges,
+                                   fill_lists<float>,
+                                   fill_lists<double>,
                                    join_buckets,
                                    search_postings,
                                    round_rows<float>,

@@ -37,6 +37,20 @@ struct Hadamard {
 
 constexpr Index kShortRow = 2048;  // Float rows up to this length go across the lanes.
 
+constexpr Index kFoldBlock = 4096, kFoldScratch = 3 * kFoldBlock;
+
+// Rows that come in parts, side by side. A row's blocks form `n_stripes` runs, and an item is one
+// of those. It gets its own row of `sums`, which has a power of two of slots, each a block long.
+template <class T>
+struct Fold {
+  std::uint64_t seed;
+  std::uint32_t stream;
+  const AnyRows* parts;
+  const Index* starts;  // Of each part in a row, and then the row's end.
+  Index n_parts, n_stripes;
+  Matrix<T> sums;
+};
+
 constexpr int kSignBatch = 64;   // Non-zeros whose signs are held at once.
 constexpr int kSignTile = 1024;  // Signs are generated in multiples of this.
 
@@ -53,6 +67,17 @@ struct Hashed {
   Csr<T> in;
   Matrix<T> out;
   Index n_cached;  // Columns whose signs a thread may remember: a power of two.
+};
+
+constexpr int kScatterRows = 16;
+
+// Adds each value of dense rows to its places in `out`, which its column's random `words` give. An
+// item is kScatterRows rows. Scratch: that many values for each column of `out`.
+template <class T>
+struct Scatter {
+  AnyRows in;
+  Matrix<const std::uint32_t> words;
+  Matrix<T> out;
 };
 
 // out += in[:, first : first + block.rows] @ block
@@ -206,7 +231,9 @@ template <class T>
 struct TypedKernels {
   Kernel<Draw<T>> normals;
   Kernel<Hadamard<T>> hadamard;
+  Kernel<Fold<T>> fold;
   Kernel<Hashed<T>> rademacher, sparse;
+  Kernel<Scatter<T>> scatter;
   Kernel<Product<T>> product;
   Kernel<Centre<T, float>> centre32;
   Kernel<Centre<T, double>> centre64;

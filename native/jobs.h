@@ -32,6 +32,14 @@ struct Csr {
   Index rows;
 };
 
+// Rows of any real type and layout, as users hold them. Strides are in bytes.
+struct AnyRows {
+  const char* data;
+  Index rows, cols, row_stride, col_stride;
+  char kind;  // 'f', 'i' or 'u', as in NumPy; or 'b' for bfloat16.
+  int size;
+};
+
 struct Neighbor {
   double square;  // Or whatever else ranks rows: less is nearer.
   Index row;

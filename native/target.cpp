@@ -6,6 +6,7 @@
 #include "kernels/bounded.h"
 #include "kernels/centre.h"
 #include "kernels/coordinates.h"
+#include "kernels/fold.h"
 #include "kernels/hadamard.h"
 #include "kernels/normals.h"
 #include "kernels/pairs.h"
@@ -24,9 +25,9 @@ namespace {
 
 template <class T>
 constexpr TypedKernels<T> kTyped = {
-    normals<T>,       hadamard<T>,       rademacher<T>,  sparse<T>,      product<T>,
-    centre<T, float>, centre<T, double>, sparse_gram<T>, dense_pairs<T>, sparse_pairs<T>,
-    sift<T>,          coordinates<T>,    bounded<T>,
+    normals<T>,     hadamard<T>,     fold<T>,          rademacher<T>,     sparse<T>,
+    scatter<T>,     product<T>,      centre<T, float>, centre<T, double>, sparse_gram<T>,
+    dense_pairs<T>, sparse_pairs<T>, sift<T>,          coordinates<T>,    bounded<T>,
 };
 
 }  // namespace

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
-METHODS = ("gaussian", "orthonormal", "rademacher", "hadamard", "sparse")
+METHODS = ("gaussian", "orthonormal", "rademacher", "hadamard", "block_hadamard", "sparse")
 LOW = np.uint64(0xFFFFFFFF)
 
 
@@ -97,7 +97,21 @@ def hadamard(X, k, seed):
     return X[:, kept] * math.sqrt(d / k)
 
 
+def folded(X, m, seed):
+    n_blocks, sums = -(-X.shape[1] // 4096), np.zeros((len(X), m // 4096, 256, 16))
+    X = np.pad(np.asarray(X, np.float64), ((0, 0), (0, n_blocks * 4096 - X.shape[1])))
+    for b, block in enumerate(np.split(X, n_blocks, axis=1)):
+        signs, slots = 1 - 2.0 * bits(seed, 13, [b], 32 * 384)[0], words(seed, 13, [b], 384)[0]
+        mixed = walsh_hadamard(block * signs[:4096]).reshape(len(X), 256, 16)
+        slots = (slots[128:] >> 16) % (m // 4096)
+        sums[:, slots, np.arange(256)] += mixed * signs[4096:].reshape(256, 32)[:, :16]
+    return sums.reshape(len(X), m)
+
+
 def transform(method, X, k, seed):
+    if method == "block_hadamard":
+        m = max(4096, 2 ** math.ceil(math.log2(8 * k)))
+        return transform("hadamard", folded(X, m, seed) if X.shape[1] > m else X, k, seed)
     d = X.shape[1]
     if method == "hadamard" and d >= 64:
         return hadamard(X, k, seed)

@@ -71,6 +71,24 @@ LOWDIM_INLINE U32 add_sums(U32 a, U32 b) { return U32(U16(a) + U16(b)); }
 
 #endif
 
+// The same with a 32-bit sum, for two sets of signed bytes of up to kWideTop. One set goes through
+// `as_wide_levels`, and the sum starts at `wide_start` of the total of the other.
+#if defined(__AVX512VNNI__) || defined(__ARM_FEATURE_DOTPROD)
+constexpr int kWideTop = 127;
+LOWDIM_INLINE U32 as_wide_levels(U32 bytes) { return bytes ^ 0x80808080; }
+LOWDIM_INLINE std::int32_t wide_start(std::int32_t total) { return first_sums(128, total, 0); }
+LOWDIM_INLINE U32 add_wide_products(U32 sums, U32 levels, U32 query) {
+  return add_products(sums, levels, query);
+}
+#else
+constexpr int kWideTop = 90;  // Two products of 180 and 90 fit 16 bits.
+LOWDIM_INLINE U32 as_wide_levels(U32 bytes) { return U32(Vec<std::uint8_t>(bytes) + kWideTop); }
+LOWDIM_INLINE std::int32_t wide_start(std::int32_t total) { return -kWideTop * total; }
+LOWDIM_INLINE U32 add_wide_products(U32 sums, U32 levels, U32 query) {
+  return sums + U32(total_of(add_products(U32{}, levels, query)));
+}
+#endif
+
 // Each lane holds two 16-bit integers. Adds the sum of their products.
 LOWDIM_INLINE U32 add_pair_products(U32 sums, U32 a, U32 b) {
 #if defined(__AVX512VNNI__)

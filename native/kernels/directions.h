@@ -1,49 +1,11 @@
-// Reads rows, and splits them into lengths and unit directions, in float64. Memory limits the
-// speed.
+// Splits rows into lengths and unit directions, in float64. Memory limits the speed.
 #pragma once
 
 #include "../code_jobs.h"
-#include "simd.h"
+#include "any_rows.h"
 
 namespace lowdim {
 namespace {
-
-LOWDIM_INLINE double from_half(std::uint16_t half) {
-  const float size = as_float<float>(std::uint32_t(half & 0x7fff) << 13) * 0x1p112f;
-  return half >> 15 ? -size : size;
-}
-
-template <class T, class Convert>
-LOWDIM_INLINE void read_values(const AnyRows& rows, Index row, double unit, double* __restrict out,
-                               Convert convert) {
-  const char* in = rows.data + row * rows.row_stride;
-  auto read = [&](Index stride) {
-    for (Index c = 0; c < rows.cols; ++c) {
-      T value;
-      __builtin_memcpy(&value, in + c * stride, sizeof value);
-      out[c] = convert(value) * unit;
-    }
-  };
-  rows.col_stride == sizeof(T) ? read(sizeof(T)) : read(rows.col_stride);
-}
-
-void read_row(const AnyRows& rows, Index row, double unit, double* out) {
-  auto as = [&](auto type) {
-    read_values<decltype(type)>(rows, row, unit, out, [](auto value) { return double(value); });
-  };
-  const bool real = rows.kind == 'f', negative = rows.kind == 'i';
-  switch (rows.size) {
-    case 1:
-      return negative ? as(std::int8_t{}) : as(std::uint8_t{});
-    case 2:
-      if (real) return read_values<std::uint16_t>(rows, row, unit, out, from_half);
-      return negative ? as(std::int16_t{}) : as(std::uint16_t{});
-    case 4:
-      return real ? as(float{}) : negative ? as(std::int32_t{}) : as(std::uint32_t{});
-    default:
-      return real ? as(double{}) : negative ? as(std::int64_t{}) : as(std::uint64_t{});
-  }
-}
 
 template <class T>
 LOWDIM_INLINE double dot_product(const T* a, const T* b, Index count) {

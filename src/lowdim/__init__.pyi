@@ -17,6 +17,8 @@ from lowdim.neighbors.dropping import representatives as representatives
 from lowdim.neighbors.grid import GridLSH as GridLSH
 from lowdim.neighbors.groups import duplicate_groups as duplicate_groups
 from lowdim.neighbors.index import NeighborIndex as NeighborIndex
+from lowdim.neighbors.own_neighbors import NeighborGraph as NeighborGraph
+from lowdim.neighbors.own_neighbors import neighbor_graph as neighbor_graph
 from lowdim.neighbors.pairs import close_pairs as close_pairs
 from lowdim.orthogonal import almost_orthogonal as almost_orthogonal
 from lowdim.planning import Plan as Plan

@@ -25,6 +25,19 @@ def hadamard(
     threads: int,
     /,
 ) -> bool: ...
+
+FOLD_BLOCK: int
+
+def fold(
+    seed: int,
+    stream: int,
+    parts: list[tuple[Array, bool]],
+    n_stripes: int,
+    sums: Array,
+    threads: int,
+    /,
+) -> None: ...
+def scatter(rows: Array, words: Array, out: Array, threads: int, /) -> None: ...
 def rademacher(seed: int, stream: int, rows: _Csr, out: Array, threads: int, /) -> None: ...
 def sparse(
     seed: int, stream: int, n_nonzeros: int, rows: _Csr, out: Array, threads: int, /
@@ -139,6 +152,23 @@ def search_postings(
     threads: int,
     /,
 ) -> int: ...
+
+class Meeting(Enum):
+    QUERIES = 0
+    CENTRES = 1
+    ONE_WAY = 2
+    BOTH_WAYS = 3
+    ONE_GROUP = 4
+
+def fill_lists(
+    visitors: tuple[Array, Array, Array],
+    members: tuple[Array, Array, Array],
+    tasks: Array,
+    meeting: Meeting,
+    lists: tuple[Array, Array, Array],
+    threads: int,
+    /,
+) -> None: ...
 
 class Store:
     n_with_terms: int

@@ -19,6 +19,7 @@ from lowdim.theory import tails
 
 EVIDENCE: dict[str, str] = {name: method.evidence for name, method in METHODS.items()}
 ROTATIONS = tuple(name for name, method in METHODS.items() if method.law == "beta")
+_WIDE = 2**18  # Values in a row. From here on, the rounds of hadamard leave the cache.
 _LARGEST_K = 2**53  # Dimensions. Beyond this, float64 cannot tell one k from the next.
 
 
@@ -71,6 +72,7 @@ class Plan(Result):
             f"({self.evidence})"
             + (f"\n{self.note}" if self.note else "")
             + (f"\nNote: {hint}" if (hint := compress_hint(self, self.n_components)) else "")
+            + (f"\nNote: {hint}" if (hint := speed_hint(self)) else "")
         )
 
 
@@ -83,6 +85,14 @@ def compress_hint(planned: Plan, n_components: int) -> str | None:
     ):
         return None
     return "this saves less than half; for dense rows, compress keeps an eps in far fewer bytes"
+
+
+def speed_hint(planned: Plan) -> str | None:
+    """What to say if another method would be several times as fast."""
+    d, is_plain = planned.n_features or 0, planned.preserve == "distances"
+    if planned.method == "hadamard" and is_plain and d >= max(_WIDE, 64 * planned.n_components):
+        return "for rows this wide, the method block_hadamard is several times as fast"
+    return None
 
 
 def plan(
@@ -111,7 +121,8 @@ def plan(
         of a very small dimension can be 1 or more, and then bounds stretching only.
     delta : float
         The allowed probability that any pair falls outside 1 ± eps.
-    method : {"auto", "hadamard", "rademacher", "gaussian", "orthonormal", "sparse"}
+    method : str
+        ``"auto"``, or a method of `projection`.
         ``"auto"`` is hadamard if ``n_features`` is given, and gaussian if not.
     squared : bool
         Whether ``eps`` bounds squared or plain distances.

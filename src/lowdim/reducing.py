@@ -21,7 +21,7 @@ from lowdim.auditing.checking import AuditSettings, checked_settings
 from lowdim.auditing.neighbors import USUAL_QUERIES, NeighborCheck, checked_neighbors
 from lowdim.auditing.result import Audit
 from lowdim.distances.points import Points
-from lowdim.planning import ROTATIONS, Plan, compress_hint, plan
+from lowdim.planning import ROTATIONS, Plan, compress_hint, plan, speed_hint
 from lowdim.projections.base import (
     Adjustments,
     Projection,
@@ -29,6 +29,7 @@ from lowdim.projections.base import (
     adjusted,
     project_rows,
 )
+from lowdim.projections.block_hadamard import BLOCK
 from lowdim.projections.hadamard import FEWEST_FEATURES
 from lowdim.recall.estimates import recall_line
 
@@ -161,7 +162,8 @@ class Reduction(Result):
                 f"{new.n_violations:,} of {new.n_pairs:,} pairs were outside, with ratios from "
                 f"{new.min_ratio:.3g} to {new.max_ratio:.3g}"
             )
-        notes = filter(None, [*self.notes, compress_hint(planned, projection.n_components)])
+        hints = compress_hint(planned, projection.n_components), speed_hint(planned)
+        notes = filter(None, [*self.notes, *hints[: 1 + (projection.method == planned.method)]])
         return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
 
 
@@ -214,7 +216,8 @@ def reduce(
         The dimension after projecting, in place of ``eps``. With neither, ``eps`` is 0.1.
     delta : float
         The allowed probability that any pair falls outside 1 ± eps, before the check.
-    method : {"auto", "hadamard", "rademacher", "gaussian", "orthonormal", "sparse"}
+    method : str
+        ``"auto"``, or a method of `projection`.
         ``"auto"`` is hadamard for dense rows and rademacher for sparse ones, unless that would
         not make them smaller.
     verify : "auto", "all", "none" or int
@@ -390,6 +393,8 @@ def _resolution(planned: Plan, outcome: MapOutcome) -> float:
     assert planned.n_features is not None
     by_butterflies = planned.method == "hadamard" and planned.n_features >= FEWEST_FEATURES
     units = _BUTTERFLY_UNITS if by_butterflies else _BUTTERFLY_UNITS + math.sqrt(outcome.n_terms)
+    if planned.method == "block_hadamard" and planned.n_features >= FEWEST_FEATURES:
+        units = 2 * _BUTTERFLY_UNITS + math.sqrt(outcome.n_terms / BLOCK)  # A slot sums blocks.
     error = units * float(np.finfo(outcome.dtype).eps) / 2
     if not planned.eps:  # A full rotation leaves all of the checked eps to rounding.
         return 4 * error / _ROUNDING_EPS

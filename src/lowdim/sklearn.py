@@ -9,17 +9,17 @@ import numpy as np
 
 from lowdim._core import checks
 from lowdim._core.arrays.dtypes import float_type, in_numpy_types
-from lowdim._core.arrays.frames import column_names, is_tabular
+from lowdim._core.arrays.frames import column_names, is_tabular, unwrapped
 from lowdim._core.arrays.rows import Array, as_rows_or_vector, is_sparse
 from lowdim._core.errors import import_extra
 from lowdim._core.running import threads
 from lowdim._core.running.workers import is_lazy
 from lowdim.distances.metrics import check_metric, narrowed
-from lowdim.neighbors.index import NeighborIndex, search_many
+from lowdim.neighbors.index import NeighborIndex, distance_type, rows_of, search_many
+from lowdim.neighbors.own_neighbors import NeighborGraph, neighbor_graph
 from lowdim.planning import EVIDENCE, ROTATIONS
 from lowdim.projections import projection
 from lowdim.projections.base import Projection, adjusted
-from lowdim.recall.estimates import without_own
 from lowdim.reducing import Reduction, plan_for, reduce
 from lowdim.shrinking import STRATEGIES, shrink
 
@@ -243,8 +243,9 @@ class NeighborsTransformer(_Transformer):
     n_jobs : int, optional
         The most threads for lowdim's kernels; -1 is all, and -2 all but one. By default, all.
     recall : float
-        As in `lowdim.NeighborIndex.search`. Below 1, a call with some 60,000 dense queries or more
-        among as many rows builds a graph, whose recall is calibrated on those queries.
+        For the fitted rows' own neighbours, as in `lowdim.neighbor_graph`; for other queries, as
+        in `lowdim.NeighborIndex.search`. Below 1, a call with some 60,000 of those or more among
+        as many dense rows builds a graph, whose recall is calibrated on them.
     random_state : int, RandomState, Generator or None
         Matters only for a recall below 1.
 
@@ -343,7 +344,16 @@ class NeighborsTransformer(_Transformer):
         CSR matrix of shape (n_samples, n_samples)
         """
         X = X.compute() if is_lazy(X) else X  # Dask may order the rows anew at each computation.
-        return self.fit(X).transform(X)
+        self.fit(X)
+        if (
+            self.recall == 1
+            or not 0 < (k := self._count(None) - (self.mode != "distance")) < self.n_samples_fit_
+        ):
+            return self.transform(X)
+        with self._threads():
+            graph = self._own_graph(_readable(X), k)
+        indices, distances, _ = graph.for_umap()  # A row is its own nearest here too.
+        return self._as_graph(self._in_metric(distances), indices, self.mode)
 
     def transform(self, X: Any) -> Any:
         """The graph from the rows of ``X`` to their nearest indexed rows.
@@ -387,10 +397,12 @@ class NeighborsTransformer(_Transformer):
                     f"n_neighbors is {k:,}, but a row has only {self.n_samples_fit_ - 1:,} others"
                 )
             else:
-                distances, indices = search_many(self.index_, None, k + 1, self.recall)
-                indices, distances = without_own(np.arange(len(indices)), indices, distances)
-        if getattr(self, "effective_metric_", None) == "sqeuclidean":
-            distances = narrowed(np.square(distances, dtype=np.float64), distances.dtype)
+                graph = self._own_graph(rows_of(self.index_), k)
+                distances, indices = (
+                    narrowed(graph.distances, distance_type(self.index_)),
+                    graph.indices,
+                )
+        distances = self._in_metric(distances)
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(
@@ -409,15 +421,26 @@ class NeighborsTransformer(_Transformer):
         CSR matrix of shape (n_queries, n_samples_fit_)
         """
         checks.choice("mode", mode, ("distance", "connectivity"))
-        distances, indices = self.kneighbors(X, n_neighbors)
-        values = distances if mode == "distance" else np.ones_like(distances)
-        parts = (values.ravel(), indices.ravel(), np.arange(0, indices.size + 1, indices.shape[1]))
-        return _as_csr(parts, (len(indices), self.n_samples_fit_))
+        return self._as_graph(*self.kneighbors(X, n_neighbors), mode)
 
     @property
     def effective_metric_params_(self) -> dict[str, Any]:
         check_is_fitted(self)
         return {}
+
+    def _own_graph(self, X: Any, k: int) -> NeighborGraph:
+        index = self.index_
+        return neighbor_graph(X, k, metric=index.metric, recall=self.recall, seed=index.seed)
+
+    def _in_metric(self, distances: Array) -> Array:
+        if getattr(self, "effective_metric_", None) != "sqeuclidean":
+            return distances
+        return narrowed(np.square(distances, dtype=np.float64), distances.dtype)
+
+    def _as_graph(self, distances: Array, indices: Array, mode: str) -> Any:
+        values = distances if mode == "distance" else np.ones_like(distances)
+        parts = (values.ravel(), indices.ravel(), np.arange(0, indices.size + 1, indices.shape[1]))
+        return _as_csr(parts, (len(indices), self.n_samples_fit_))
 
     def _count(self, n_neighbors: int | None) -> int:
         check_is_fitted(self)
@@ -459,7 +482,11 @@ def _as_csr(contents: Any, shape: tuple[int, int] | None = None) -> Any:
 
 def _readable(X: Any) -> Any:
     """Converts what only lowdim takes, and not scikit-learn: tensors, and columns of vectors."""
-    if is_tabular(X) and column_names(X) is None and len(getattr(X, "columns", ())) <= 1:
+    if (
+        is_tabular(X := unwrapped(X))
+        and column_names(X) is None
+        and len(getattr(X, "columns", ())) <= 1
+    ):
         values = as_rows_or_vector(X)
         return X if values[1] else values[0]
     return in_numpy_types(X)

@@ -1,9 +1,7 @@
 """On a real cluster of two worker processes, results equal those of one process."""
 
-import logging
 import os
 import pickle
-import signal
 import time
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin, get_worker
+from distributed import LocalCluster, get_worker
 from scipy import sparse
 
 import lowdim
@@ -21,16 +19,6 @@ from lowdim._core.running import progress, threads, workers
 from lowdim.files.plumbing import cluster, passes
 
 pytestmark = pytest.mark.subprocess
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
-        Client(local) as client,
-    ):
-        yield client
 
 
 @pytest.fixture
@@ -184,26 +172,6 @@ def test_compress_gives_the_codes_of_one_process(client, run, folder, target):
     assert there.json() == run(f"compress in one.lowdim {target} --json").json()
     assert Path("one.lowdim").read_bytes() == Path("two.lowdim").read_bytes()
     assert lowdim.files.read("two.lowdim").columns["id"].to_pylist() == list(range(230))
-
-
-@pytest.fixture
-def killed(client, run):
-    """Kills the first worker that finishes a task, before the result is fetched."""
-
-    class KillOnce(WorkerPlugin):
-        def __init__(self, mark):
-            self.mark = mark
-
-        def transition(self, key, start, finish, **details):
-            if finish == "memory" and not self.mark.exists():
-                self.mark.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
-
-    mark = Path("killed").absolute()
-    client.register_plugin(KillOnce(mark), name="kill")
-    yield mark.exists
-    client.wait_for_workers(2)
-    client.unregister_worker_plugin("kill")
 
 
 def test_a_killed_worker_changes_nothing(client, run, folder, killed):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from tails import SIZES, dimension_for, excess, planned_law, squared_lengths
+from tails import SIZES, WIDE_SIZES, dimension_for, excess, planned_law, squared_lengths
 
 import lowdim
-from lowdim.projections import hadamard
+from lowdim.projections import block_hadamard, hadamard
 
 # 250 exceedances are expected. A true method passes 312 by chance once in 15,000, so of the 110
 # vectors tried, some one would with a chance below 1%.
@@ -22,6 +22,21 @@ def test_calibrated_methods_keep_their_tail(method, d):
     lengths = squared_lengths(method, d, k, SEEDS)
     assert excess(lengths, planned_law(method, d, k), 0.01).max() <= 1.25
     np.testing.assert_allclose(lengths.mean(axis=0, dtype=float), 1, atol=5 * (2 / k / 25e3) ** 0.5)
+
+
+@pytest.mark.parametrize("d", WIDE_SIZES)
+def test_the_fold_keeps_its_tail_for_vectors_that_span_blocks(d):
+    """500 exceedances are expected, and a true method passes 600 once in 400,000."""
+    k = dimension_for("block_hadamard", d)
+    lengths = squared_lengths("block_hadamard", d, k, SEEDS[:5000])
+    assert excess(lengths, planned_law("block_hadamard", d, k), 0.1).max() <= 1.2
+    np.testing.assert_allclose(lengths.mean(axis=0, dtype=float), 1, atol=5 * (2 / k / 5e3) ** 0.5)
+
+
+def test_a_fold_of_whole_blocks_into_one_slot_is_rejected(monkeypatch):
+    monkeypatch.setattr(block_hadamard, "folded_width", lambda k: 4096)
+    lengths = squared_lengths("block_hadamard", 37_000, 4096, SEEDS[:2000])
+    assert excess(lengths, planned_law("block_hadamard", 37_000, 4096), 0.1).max() > 1.2
 
 
 @pytest.mark.parametrize("rounds", [1, 2])

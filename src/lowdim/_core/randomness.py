@@ -28,6 +28,7 @@ class Stream(IntEnum):
     COMPRESSING = 10
     SIGNS = 11
     QUANTIZING = 12
+    FOLD = 13
 
 
 def words(seed: int, stream: Stream, index: int, count: int) -> Array:
@@ -35,6 +36,14 @@ def words(seed: int, stream: Stream, index: int, count: int) -> Array:
     out = np.empty((1, count), np.uint32)
     _native.draw(seed, int(stream), np.array([index], np.int64), 1.0, out, 1)
     return out.reshape(count)
+
+
+def word_table(seed: int, stream: Stream, indices: slice, count: int) -> Array:
+    """A row of `words` for each of a run of indices."""
+    out = np.empty((indices.stop - indices.start, count), np.uint32)
+    numbers = np.arange(indices.start, indices.stop, dtype=np.int64)
+    _native.draw(seed, int(stream), numbers, 1.0, out, threads.count())
+    return out
 
 
 def normals(

@@ -22,6 +22,9 @@ METHODS = {
         "lowdim.projections.rademacher:Rademacher", "signs", "proven", keeps_areas=False
     ),
     "hadamard": ProjectionMethod("lowdim.projections.hadamard:Hadamard", "beta", "calibrated"),
+    "block_hadamard": ProjectionMethod(
+        "lowdim.projections.block_hadamard:BlockHadamard", "chi2", "calibrated", keeps_areas=False
+    ),
     "sparse": ProjectionMethod(
         "lowdim.projections.sparse:Sparse", "chi2", "calibrated", keeps_areas=False
     ),

@@ -32,6 +32,7 @@ _RECALL = option(
     ),
     o.WHERE,
     o.SEED,
+    o.SCHEDULER,
     *o.WRITING,
     *o.COMMON,
 )
@@ -69,6 +70,7 @@ def neighbors(**values: Any) -> Any:
     option("metric", str, "euclidean, or cosine (the distance is 1 - cos).", "euclidean"),
     _RECALL,
     o.SEED,
+    o.SCHEDULER,
     *o.WRITING,
     *o.COMMON,
 )

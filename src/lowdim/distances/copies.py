@@ -53,6 +53,20 @@ def has_many_copies(X: Rows) -> bool:
     return bool(np.bincount(first_with_hash(row_hashes(sample))).max() >= _SAMPLE_COPIES)
 
 
+def surplus_copies(X: Array, count: int) -> tuple[Array, Array]:
+    """The rows that follow ``count`` copies of themselves, and for each, those copies.
+
+    It looks only if `has_many_copies`.
+    """
+    if len(X) <= count or not has_many_copies(X):
+        return np.empty(0, np.int64), np.empty((0, count), np.int64)
+    firsts = first_with_hash(row_hashes(X))
+    order = np.argsort(firsts, kind="stable")
+    starts = firsts[order].searchsorted(firsts[order])
+    is_surplus = np.arange(len(X)) - starts >= count
+    return order[is_surplus], order[starts[is_surplus, np.newaxis] + np.arange(count)]
+
+
 class Copies:
     """Groups of identical rows. A search for k neighbours needs only the first k of each."""
 

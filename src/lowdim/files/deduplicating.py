@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from lowdim.files.plumbing.page import ReportFile
 from lowdim.files.plumbing.radii import dropped_by_radius
 from lowdim.files.plumbing.tables import RowNames, recall_promise, table_target, write_table
 from lowdim.files.plumbing.workspace import Workspace
+from lowdim.files.shuffled.duplicates import ClusterDuplicates
+from lowdim.files.shuffled.job import ClusterJob
 from lowdim.formats.options import ReadingOptions, checked_reading
 from lowdim.formats.source import SKIP_ADVICE, Source, Target, advising
 from lowdim.neighbors.dropping import Deduplication, DeduplicationAgainst
@@ -89,6 +91,7 @@ def duplicates(
     report: PathLike | None = None,
     output_format: str | None = None,
     verbatim: bool = False,
+    scheduler: Any = None,
     force: bool = False,
     **reading: Unpack[ReadingOptions],
 ) -> Duplicates:
@@ -115,8 +118,9 @@ def duplicates(
         ``drop`` leaves out, each with the nearest row of that file. Its name gives its format.
     report : path, optional
         Write a page that shows how many rows would be dropped at each radius up to this one.
-    output_format, verbatim, force, **reading
-        As in `reduce`.
+    output_format, verbatim, scheduler, force, **reading
+        As in `reduce`. A ``scheduler`` does not go with ``against``, ``representatives`` or
+        ``report``.
 
     Returns
     -------
@@ -132,8 +136,17 @@ def duplicates(
     groups, drop = checks.flag("groups", groups), checks.flag("drop", drop)
     if groups and (drop or against is not None):
         raise ValueError(f"--groups does not go with {'--drop' if drop else '--against'}; give one")
+    for name, path in {
+        "against": against,
+        "representatives": representatives,
+        "report": report,
+    }.items():
+        if scheduler is not None and path is not None:
+            raise ValueError(f"--{name} does not go with --scheduler; give one")
     with Workspace([input, against], force) as workspace:
         claim = partial(filtering.claim if drop else table_target, workspace)
+        if scheduler is not None:
+            claim = partial(workspace.target, folder=True)
         target = claim(output, output_format, verbatim)
         page = ReportFile(workspace, report, "duplicates")
         table = None
@@ -148,9 +161,15 @@ def duplicates(
             )
         if drop:
             filtering.require_fit(source, target)
-        job = _DuplicatesJob(workspace, source, other, criteria)
-        write = job.write_kept_rows if drop else job.write_groups if groups else job.write_pairs
-        written, (evidence, promise) = write(target), recall_promise(criteria.recall)
+        if scheduler is not None:
+            written = _on_cluster(
+                ClusterJob(workspace, scheduler, source, target), criteria, groups, drop
+            )
+        else:
+            job = _DuplicatesJob(workspace, source, other, criteria)
+            write = job.write_kept_rows if drop else job.write_groups if groups else job.write_pairs
+            written = write(target)
+        evidence, promise = recall_promise(criteria.recall)
         lines = [f"{written.summary}, in {target.name} ({criteria.metric}; {promise})"]
         if table is not None:
             lines.append(f"{job.write_representatives(table)}, in {table.name}")
@@ -178,6 +197,35 @@ class _Written(NamedTuple):
     n_dropped: int | None = None
 
 
+def _about_groups(
+    source: Source, radius: float, n_pairs: int, numbers: Array, counted_all: bool = True
+) -> _Written:
+    """``numbers`` has the group of each row that is in one."""
+    n_groups = int(numbers.max(initial=-1)) + 1
+    summary = (
+        f"{'' if counted_all else 'At least '}{n_pairs:,} pairs within {radius:g} join "
+        f"{len(numbers):,} of {source.n_rows:,} rows into {n_groups:,} groups"
+    )
+    return _Written(summary, n_pairs, n_groups)
+
+
+def _about_dropped(source: Source, radius: float, count: int, other: Source | None) -> _Written:
+    near = "a row that stays" if other is None else f"a row of {other.name}"
+    summary = (
+        f"Dropped {count:,} of {source.n_rows:,} rows, each within {radius:g} of {near}; "
+        f"{source.n_rows - count:,} are left"
+    )
+    return _Written(summary, n_dropped=count)
+
+
+def _on_cluster(job: ClusterJob, criteria: PairCriteria, groups: bool, drop: bool) -> _Written:
+    search = ClusterDuplicates(job, criteria)
+    if drop:
+        return _about_dropped(job.source, criteria.radius, search.write_kept_rows(), None)
+    n_pairs, counted_all, _, labels = search.write_groups() if groups else search.write_pairs()
+    return _about_groups(job.source, criteria.radius, n_pairs, labels, counted_all)
+
+
 class _DuplicatesJob:
     """The opened rows of one run, and a method for each output. ``other`` is ``against``."""
 
@@ -185,7 +233,6 @@ class _DuplicatesJob:
         self, workspace: Workspace, source: Source, other: Source | None, criteria: PairCriteria
     ) -> None:
         self._source, self._other, self._criteria = source, other, criteria
-        self._within = f"within {criteria.radius:g}"
         parts = [
             (each.name, each.load().vectors if each.sparse else MappedRows(each, workspace))
             for each in (other, source)
@@ -207,10 +254,10 @@ class _DuplicatesJob:
         self._write_pairs(target, "first", "second", pairs)
         if other is None:
             numbers, _ = _in_groups(components(self._rows.n_rows, pairs.i, pairs.j))
-            return self._about_groups(len(pairs.i), numbers)
+            return _about_groups(self._source, self._criteria.radius, len(pairs.i), numbers)
         summary = (
-            f"{len(pairs.i):,} pairs {self._within} join {len(np.unique(pairs.i)):,} of "
-            f"{self._source.n_rows:,} rows to rows of {other.name}"
+            f"{len(pairs.i):,} pairs within {self._criteria.radius:g} join "
+            f"{len(np.unique(pairs.i)):,} of {self._source.n_rows:,} rows to rows of {other.name}"
         )
         return _Written(summary, len(pairs.i))
 
@@ -218,18 +265,13 @@ class _DuplicatesJob:
         labels, n_pairs, counted_all = find_groups(self._rows, self._criteria)
         numbers, members = _in_groups(labels)
         write_table(target, {"group": numbers, "id": members}, {"id": self._names[0]})
-        return self._about_groups(n_pairs, numbers, "" if counted_all else "At least ")
+        return _about_groups(self._source, self._criteria.radius, n_pairs, numbers, counted_all)
 
     def write_kept_rows(self, target: Target) -> _Written:
         stays = self.dropping.stays
         filtering.write_rows(self._source, target, stays)
-        n_left = int(np.count_nonzero(stays))
-        near = "a row that stays" if self._other is None else f"a row of {self._other.name}"
-        summary = (
-            f"Dropped {len(stays) - n_left:,} of {len(stays):,} rows, each {self._within} of "
-            f"{near}; {n_left:,} are left"
-        )
-        return _Written(summary, n_dropped=len(stays) - n_left)
+        count = len(stays) - int(np.count_nonzero(stays))
+        return _about_dropped(self._source, self._criteria.radius, count, self._other)
 
     def write_representatives(self, target: Target) -> str:
         i, j, distances = self.dropping.representatives()
@@ -248,15 +290,6 @@ class _DuplicatesJob:
     def _write_pairs(self, target: Target, first: str, second: str, pairs: Pairs) -> None:
         columns = {first: pairs.i, second: pairs.j, "distance": pairs.distances}
         write_table(target, columns, {first: self._names[0], second: self._names[1]})
-
-    def _about_groups(self, n_pairs: int, numbers: Array, prefix: str = "") -> _Written:
-        """``numbers`` has the group of each row that is in one."""
-        n_groups = int(numbers.max(initial=-1)) + 1
-        summary = (
-            f"{prefix}{n_pairs:,} pairs {self._within} join {len(numbers):,} of "
-            f"{self._rows.n_rows:,} rows into {n_groups:,} groups"
-        )
-        return _Written(summary, n_pairs, n_groups)
 
 
 def _in_groups(labels: Array) -> tuple[Array, Array]:

@@ -18,15 +18,24 @@ from lowdim.distances.metrics import check_metric, from_euclidean
 from lowdim.files.describing import recall_now, recall_text
 from lowdim.files.plumbing.mapping import MappedRows
 from lowdim.files.plumbing.summary import CommandOutput
-from lowdim.files.plumbing.tables import RowNames, recall_promise, table_target, write_table
+from lowdim.files.plumbing.tables import (
+    RowNames,
+    neighbor_columns,
+    recall_promise,
+    table_target,
+    write_table,
+)
 from lowdim.files.plumbing.workspace import Workspace
+from lowdim.files.shuffled.job import ClusterJob
+from lowdim.files.shuffled.neighbors import write_neighbors
 from lowdim.files.stores import parsed_filter
 from lowdim.formats.binary.codes import CodesSource
 from lowdim.formats.options import Reading
-from lowdim.formats.source import Source
+from lowdim.formats.source import Source, Target
 from lowdim.formats.stores import StoreSource
 from lowdim.neighbors.by_graph import graph_search
 from lowdim.neighbors.index import NeighborIndex
+from lowdim.neighbors.own_neighbors import neighbor_graph, recall_phrase
 from lowdim.recall.estimates import without_own
 from lowdim.search.engine import stacked_results
 from lowdim.store import is_store
@@ -49,6 +58,7 @@ def neighbors(
     seed: int,
     output_format: str | None,
     verbatim: bool,
+    scheduler: Any,
     force: bool,
     reading: Reading,
 ) -> CommandOutput:
@@ -56,8 +66,10 @@ def neighbors(
     metric, k = metric and check_metric(metric, ranking=True), n_neighbors
     recall = None if recall is None else checks.probability("recall", recall)
     queries = queries or (input if queries_dataset else None)
+    if scheduler is not None and (queries or originals):
+        raise ValueError("--scheduler finds each row's own neighbours, so it takes no other file")
     with Workspace([input, queries, originals], force) as workspace:
-        target = table_target(workspace, output, output_format, verbatim)
+        target = table_target(workspace, output, output_format, verbatim, folder=bool(scheduler))
         # Codes and stores need no options to be read, so any that are given are for other files.
         own = "store" if is_store(input) else "lowdim" * formats.is_codes(input, reading)
         source = workspace.source(input, Reading(format=own) if own else reading)
@@ -69,6 +81,11 @@ def neighbors(
             raise ValueError(
                 f"--n-neighbors is {k:,}, but each row has only {source.n_rows - 1:,} others"
             )
+        is_plain = not isinstance(source, CodesSource | StoreSource)
+        # For the inner product, only a graph over codes is faster than an exact search.
+        if scheduler or (queries is None and is_plain and metric != "inner_product"):
+            asked = k, metric or "euclidean", recall or 1.0, seed
+            return _own_neighbors(workspace, source, target, scheduler, *asked)
         other = (
             None
             if queries is None
@@ -88,33 +105,72 @@ def neighbors(
             way = _in_store(source, metric, recall, parsed_filter(where))
         else:
             way = _among_rows(source, Q, k, metric or "euclidean", recall or 1.0, seed)
-        asked, numbers = (
+        names, numbers = (
             (way.names, way.own)
             if other is None
             else (RowNames(other, kept), np.arange(other.n_rows))
         )
         distances, indices = _search_own(way, source, k) if Q is None else way.search(Q, k)
-        k = indices.shape[1]  # A filter may leave fewer rows.
-        columns = {
-            "query": np.repeat(numbers, k),
-            "rank": np.tile(np.arange(1, k + 1), len(numbers)),
-            "neighbor": indices.ravel(),
-            "distance": distances.ravel(),
-        }
-        write_table(target, columns, {"query": asked, "neighbor": way.names})
-    expected, expected_lines = way.expected
+        columns = neighbor_columns(numbers, indices, distances)
+        write_table(target, columns, {"query": names, "neighbor": way.names})
+        stated = None if way.evidence == "estimated" else recall or 1.0
+        verdict = _Verdict(way.metric, stated, way.evidence, way.promise, *way.expected)
+        return _output(workspace, source, target, indices.shape, verdict)
+
+
+class _Verdict(NamedTuple):
+    metric: str
+    recall: float | None
+    evidence: str
+    promise: str
+    expected: Estimate | None
+    lines: Sequence[str] = ()
+
+
+def _output(
+    workspace: Workspace, source: Source, target: Target, shape: tuple[int, ...], verdict: _Verdict
+) -> CommandOutput:
+    n_queries, k = shape  # A filter may leave fewer rows than were asked for.
     result = {
         "n_points": source.n_rows,
-        "n_queries": len(numbers),
+        "n_queries": n_queries,
         "n_neighbors": k,
-        "metric": way.metric,
-        "recall": None if way.evidence == "estimated" else recall or 1.0,
-        "evidence": way.evidence,
-        "expected_recall": expected and expected.to_dict(),
+        "metric": verdict.metric,
+        "recall": verdict.recall,
+        "evidence": verdict.evidence,
+        "expected_recall": verdict.expected and verdict.expected.to_dict(),
     }
-    line = f"{k:,} nearest of {source.n_rows:,} rows for each of {len(numbers):,} queries"
-    line += f", in {target.name} ({way.metric}; {way.promise})"
-    return CommandOutput(result, [line, *expected_lines, *workspace.notes()])
+    line = f"{k:,} nearest of {source.n_rows:,} rows for each of {n_queries:,} queries"
+    line += f", in {target.name} ({verdict.metric}; {verdict.promise})"
+    return CommandOutput(result, [line, *verdict.lines, *workspace.notes()])
+
+
+def _own_neighbors(
+    workspace: Workspace,
+    source: Source,
+    target: Target,
+    scheduler: Any,
+    k: int,
+    metric: str,
+    recall: float,
+    seed: int,
+) -> CommandOutput:
+    if scheduler:
+        measured = write_neighbors(
+            ClusterJob(workspace, scheduler, source, target), k, metric, recall, seed
+        )
+    else:
+        X, kept = source.load()
+        graph, names = (
+            neighbor_graph(X, k, metric=metric, recall=recall, seed=seed),
+            RowNames(source, kept),
+        )
+        columns = neighbor_columns(np.arange(source.n_rows), graph.indices, graph.distances)
+        write_table(target, columns, {"query": names, "neighbor": names})
+        measured = graph.recall
+    expected = None if measured.evidence == "verified" else measured
+    verdict = _Verdict(metric, recall, measured.evidence, recall_phrase(measured), expected)
+    return _output(workspace, source, target, (source.n_rows, k), verdict)
 
 
 class _FileSearch(NamedTuple):

@@ -63,6 +63,13 @@ def representatives(
     return Deduplication(rows, criteria).representatives().j
 
 
+def drop_by_pairs(stays: Array, later: Array, earlier: Array) -> None:
+    """Apply the rule to the mask ``stays``, for pairs that are sorted by their earlier rows."""
+    for start, end in pairwise(np.flatnonzero(np.diff(earlier, prepend=-1, append=-1))):
+        if stays[earlier[start]]:
+            stays[later[start:end]] = False
+
+
 class Deduplication:
     """The outcome of dropping the near-duplicates among some rows.
 
@@ -138,9 +145,7 @@ class Deduplication:
     def _settle_by_list(self, pairs: Pairs) -> None:
         """Apply the rule to some rows, given all the pairs among them."""
         later, earlier, _ = pairs.where(np.argsort(pairs.j, kind="stable"))
-        for start, end in pairwise(np.flatnonzero(np.diff(earlier, prepend=-1, append=-1))):
-            if self.stays[earlier[start]]:
-                self.stays[later[start:end]] = False
+        drop_by_pairs(self.stays, later, earlier)
         self._reasons.append(nearest_of(pairs.where(self.stays[pairs.j]), self.criteria.metric))
 
 

@@ -199,19 +199,26 @@ class NeighborIndex:
         return container.Saved("neighbor_index", fields, self._segments.arrays())
 
 
+def rows_of(index: NeighborIndex) -> Rows:
+    """The rows that it holds. Under cosine they have length 1, and are float64."""
+    rows = stacked([segment.rows for segment in index._segments.all])
+    return rows[:, : index.n_features] if index.metric == "cosine" else rows
+
+
+def distance_type(index: NeighborIndex) -> type:
+    return index._dtype
+
+
 def search_many(index: NeighborIndex, queries: Any, k: int, recall: float) -> tuple[Array, Array]:
-    """`NeighborIndex.search`, by a graph if that is faster. With no queries, for its own rows."""
+    """`NeighborIndex.search`, by a graph if that is faster."""
     from lowdim.neighbors.by_graph import graph_search
 
-    if queries is not None and recall == 1:
+    if recall == 1:
         return index.search(queries, k)
-    rows = stacked([segment.rows for segment in index._segments.all])
-    rows = rows[:, : index.n_features] if index.metric == "cosine" else rows
-    Q = rows if queries is None else index._queries(queries)[0]
-    search = graph_search(rows, Q, k, index.metric, recall, index.seed)
+    Q = index._queries(queries)[0]
+    search = graph_search(rows_of(index), Q, k, index.metric, recall, index.seed)
     distances, indices = (search or partial(index.search, recall=recall))(Q, k)
-    dtype = index._dtype if queries is None else np.promote_types(float_type(Q.dtype), index._dtype)
-    return metrics.narrowed(distances, dtype), indices
+    return metrics.narrowed(distances, np.promote_types(float_type(Q.dtype), index._dtype)), indices
 
 
 def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> NeighborIndex:

@@ -19,7 +19,7 @@ from lowdim._core.arrays.rows import Array
 from lowdim.catalogs.projection_methods import METHODS
 from lowdim.projections.base import Projection, adjusted, saved_form
 from lowdim.projections.fitted import FittedProjection
-from lowdim.projections.hadamard import FEWEST_FEATURES, Hadamard, SmallHadamard
+from lowdim.projections.hadamard import Hadamard, SmallHadamard, hadamard_for
 from lowdim.projections.sparse import Sparse
 
 _CLASSES: dict[str, type[Projection]] = {
@@ -41,8 +41,9 @@ def projection(
     ----------
     n_features, n_components : int
         The dimension before and after. `plan` chooses ``n_components``.
-    method : {"hadamard", "rademacher", "gaussian", "orthonormal", "sparse"}
-        Hadamard is the fastest for dense rows, rademacher for sparse ones.
+    method : {"hadamard", "block_hadamard", "rademacher", "gaussian", "orthonormal", "sparse"}
+        Hadamard is the fastest for dense rows, block_hadamard for very wide ones, and rademacher
+        for sparse ones.
     seed : int
         From 0 to 2**64 - 1.
     n_nonzeros : int, optional
@@ -65,9 +66,7 @@ def projection(
         return Sparse(n_features, n_components, seed, n_nonzeros)
     if n_nonzeros is not None:
         raise ValueError(f"n_nonzeros={n_nonzeros} goes with method 'sparse', not {method!r}")
-    if kind is Hadamard and checks.count("n_features", n_features) < FEWEST_FEATURES:
-        kind = SmallHadamard
-    return kind(n_features, n_components, seed)
+    return (hadamard_for if kind is Hadamard else kind)(n_features, n_components, seed)
 
 
 def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Projection:

@@ -2,14 +2,16 @@
 
 import functools
 import hashlib
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypedDict, Unpack
 
 import numpy as np
 
 from lowdim._core import checks
-from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.blocks import block_slices, row_blocks
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.frames import by_name
+from lowdim._core.arrays.parts import Part, as_parts, joined_type
 from lowdim._core.arrays.rows import (
     Array,
     Rows,
@@ -113,6 +115,45 @@ class Projection:
             project_rows(self, rows, out=target)
         else:
             target[...] = project_rows(self, rows)
+        return out
+
+    def transform_parts(self, parts: Any) -> Array:
+        """Project rows that come in parts, such as a model's gradients for each example.
+
+        The result is that of `transform` for the parts joined side by side. The method
+        block_hadamard reads them where they are, unless one must be copied to be flattened. Other
+        methods join a few rows at a time.
+
+        Parameters
+        ----------
+        parts : list or dict of arrays or tensors
+            Each has the shape (n_rows, ...), and all together ``n_features`` values a row. They
+            are taken in their own order, which must be the same in every call. Their types may
+            differ, and may be float16 or bfloat16.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_components)
+
+        Examples
+        --------
+        >>> import lowdim, numpy as np
+        >>> gradients = {"weight": np.ones((5, 300, 200), np.float16), "bias": np.ones((5, 300))}
+        >>> projection = lowdim.projection(60_300, 64, method="block_hadamard")
+        >>> projection.transform_parts(gradients).shape
+        (5, 64)
+        """
+        checked = as_parts(parts, self.n_features)
+        shape, dtype = (len(checked[0].values), self.n_components), joined_type(checked)
+        out = np.empty(shape, self._result_type(dtype))
+        if self.origin is None and self.gain == 1 and self._project_parts(checked, out):
+            return out
+        for rows in block_slices(len(out), self.n_features):
+            pieces = [part.floats(rows) for part in checked]
+            for part, piece in zip(checked, pieces, strict=True):
+                require_finite(piece, part.name, first_row=rows.start)
+            joined = np.concatenate(pieces, axis=1, dtype=dtype)
+            project_rows(self, joined, "parts", rows.start, out[rows])
         return out
 
     def inverse_transform(self, Y: Any) -> Array:
@@ -250,6 +291,10 @@ class Projection:
     def _project_dense(self, X: Array, out: Array) -> bool:
         """Fill ``out``, computing in its type, and tell whether all of it is finite."""
         raise NotImplementedError
+
+    def _project_parts(self, parts: Sequence[Part], out: Array) -> bool:
+        """Like `_project_dense`. It may also return False to have the parts joined."""
+        return False
 
     def _project_sparse(self, X: Rows, out: Array) -> None:
         """Fill ``out`` from finite CSR rows of its type."""

@@ -112,8 +112,6 @@ class StoredProjection(ColumnProjection):
 class HashedProjection(ColumnProjection):
     """Stores no matrix: a kernel generates the entries from the seed as it multiplies."""
 
-    _few_rows = 8  # Up to this many dense rows are multiplied as sparse ones are.
-
     def _multiply(self, rows: tuple[Array, Array, Array], out: Array) -> None:
         raise NotImplementedError
 
@@ -122,10 +120,8 @@ class HashedProjection(ColumnProjection):
 
         self._multiply(kernel_parts(X), out)
 
-    def _project_dense(self, X: Array, out: Array) -> bool:
-        if len(X) > self._few_rows:
-            return super()._project_dense(X, out)
-        # Writing out blocks of the matrix pays only when many rows share them.
+    def _project_as_sparse(self, X: Array, out: Array) -> bool:
+        """`_project_dense` for a few rows, which would not repay writing out the matrix."""
         n, d = X.shape
         values = packed(X, out.dtype).reshape(-1)
         self._multiply((np.arange(n + 1) * d, np.tile(np.arange(d), n), values), out)

@@ -19,7 +19,7 @@ import numpy as np
 
 from lowdim import _native
 from lowdim._core import checks, randomness
-from lowdim._core.arrays.blocks import row_blocks
+from lowdim._core.arrays.blocks import block_slices, row_blocks
 from lowdim._core.arrays.rows import Array, Rows, is_packed, packed
 from lowdim._core.running import threads
 from lowdim._core.running.forking import cached_property
@@ -47,7 +47,7 @@ class Hadamard(Projection):
         if d > _MOST_FEATURES:
             raise ValueError(
                 f"method 'hadamard' works on whole rows, of at most {_MOST_FEATURES:,} features, "
-                f"got {d:,}; methods 'rademacher' and 'sparse' have no limit"
+                f"got {d:,}; methods 'block_hadamard', 'rademacher' and 'sparse' have no limit"
             )
         self._scale = math.sqrt(d / self.n_components)
 
@@ -71,7 +71,7 @@ class Hadamard(Projection):
         return all(self._run(packed(X[b], out.dtype), out[b], self._scale) for b in row_blocks(X))
 
     def _project_sparse(self, X: Rows, out: Array) -> None:
-        for block in row_blocks(X):
+        for block in block_slices(*X.shape):
             self._run(X[block].toarray(), out[block], self._scale)
 
     def _invert(self, Y: Array) -> Array:
@@ -81,6 +81,11 @@ class Hadamard(Projection):
 
     def _matrix(self) -> Array:
         return self._invert(np.eye(self.n_components) * self._scale**2)
+
+
+def hadamard_for(n_features: int, n_components: int, seed: int) -> Projection:
+    is_small = checks.count("n_features", n_features) < FEWEST_FEATURES
+    return (SmallHadamard if is_small else Hadamard)(n_features, n_components, seed)
 
 
 def n_rounds(d: int) -> int:

@@ -173,11 +173,7 @@ def ground_truths(source: RowSource, metric: str, *asked: tuple[Queries, int]) -
     pending, is_copy = list(rooms), {}
     while pending:  # Only rows with many copies take a second pass.
         searches = [(asked[at][0].vectors, min(n, asked[at][1] + rooms[at])) for at in pending]
-        results = source.fold(
-            f"Finding neighbours in {source.name}",
-            partial(_nearest_in_block, metric, searches),
-            partial(_nearer, [k for _, k in searches]),
-        )
+        results = nearest_in_source(source, metric, searches)
         found.update(zip(pending, results, strict=True))
         pending = [at for at in pending if asked[at][0].copies is not None]
         for at in pending.copy():
@@ -199,6 +195,17 @@ def ground_truths(source: RowSource, metric: str, *asked: tuple[Queries, int]) -
         )
         truths.append(GroundTruth.of(source, metric, queries, rows, values))
     return truths
+
+
+def nearest_in_source(
+    source: RowSource, metric: str, searches: list[tuple[Rows, int]]
+) -> list[Nearest]:
+    """Exact searches, each for some queries and a number of rows, in one pass."""
+    return source.fold(
+        f"Finding neighbours in {source.name}",
+        partial(_nearest_in_block, metric, searches),
+        partial(_nearer, [k for _, k in searches]),
+    )
 
 
 def _copy_values(queries: Queries, metric: str) -> tuple[Array, Array]:

@@ -45,13 +45,18 @@ class Bands(NamedTuple):
         return -(-self.key_bits * self.n_tables // 64) * 64
 
 
+def chance_of_one_key(angle: float, key_bits: int) -> float:
+    """That two vectors at up to this angle have so many signs in common."""
+    return float((1 - min(1.0, (angle + _ROUNDING) / math.pi)) ** key_bits)
+
+
 def bands_for(angle: float, recall: float, key_bits: int) -> Bands | None:
     """Bands that find a pair at up to ``angle`` with probability ``recall``.
 
     The result is None if they would need a signature of more than `MOST_BITS`.
     """
-    differ = min(1.0, (angle + _ROUNDING) / math.pi)
-    if (shared := (1 - differ) ** key_bits) < 1e-9:
+    differ = 1 - chance_of_one_key(angle, 1)
+    if (shared := chance_of_one_key(angle, key_bits)) < 1e-9:
         return None
     n_tables = math.ceil(math.log((1 - recall) * (1 - _FILTER_SHARE)) / math.log1p(-shared))
     if (n_bits := Bands(key_bits, n_tables, 0).n_bits) > MOST_BITS:
@@ -118,7 +123,7 @@ def candidates(
     """
     places = np.arange(len(order), dtype=np.uint64)
     with progress.stage("Looking in hash tables", bands.n_tables) as advance:
-        for table, keys in enumerate(_keys(signatures, order, bands)):
+        for table, keys in enumerate(table_keys(signatures, order, bands)):
             entries, asking = keys << np.uint64(32) | places, (query.stops > 0) & ~query.full()
             if np.count_nonzero(asking) <= _FEW_ASKING * len(order):
                 cells = (keys & np.uint64(2**_SIEVE_BITS - 1)).astype(np.int64)
@@ -131,7 +136,7 @@ def candidates(
             advance(1)
 
 
-def _keys(signatures: Array, rows: Array, bands: Bands) -> Iterator[Array]:
+def table_keys(signatures: Array, rows: Array, bands: Bands) -> Iterator[Array]:
     """For each table in turn, the keys of some rows."""
     # Gathering a word of each row is slow, and one word holds the keys of several tables.
     words = lru_cache(2)(lambda word: signatures[rows, word])

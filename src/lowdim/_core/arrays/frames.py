@@ -1,9 +1,11 @@
-"""Data frames and columns of pandas, Polars, Arrow and Dask, without importing any that is unused.
+"""Data frames and columns of pandas, Polars, Arrow, Dask and Hugging Face's datasets, without
+importing any that is unused.
 
 A frame holds a number in each cell, or has one column that holds a vector in each.
 """
 
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,12 +20,13 @@ _NUMPY_NAMES = {"halffloat": "f2", "float": "f4", "double": "f8", "Boolean": "bo
 
 def is_tabular(X: object) -> bool:
     """Whether ``X`` is a frame, or one column, of one of these libraries."""
+    X = unwrapped(X, 1)
     return _library(X) is not None and (_is_frame(X) or hasattr(X, "__len__"))
 
 
 def column_names(X: Any) -> tuple[str, ...] | None:
     """The names of a frame's features, if they are distinct strings."""
-    names = _labels(X)
+    names = _labels(X := unwrapped(X, 1))
     usable = names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)
     return names if usable and not (len(names) == 1 and _holds_vectors(X)) else None
 
@@ -44,7 +47,24 @@ def by_name(X: Any, names: Sequence[str] | None, name: str = "X") -> Any:
         raise ValueError(
             f"{name} lacks the column {missing[0]!r}, which is one of the vectors' features"
         )
+    X = unwrapped(X)
     return X.select(list(names)) if _library(X) == "pyarrow" else X[list(names)]
+
+
+def unwrapped(X: Any, n_rows: int | None = None) -> Any:
+    """A Hugging Face ``Dataset`` or one of its columns in Arrow's form, or its first rows.
+
+    Anything else comes back as it is, and so does one whose rows a function transforms.
+    """
+    if (module := sys.modules.get("datasets.arrow_dataset")) is None:
+        return X
+    is_column = isinstance(X, getattr(module, "Column", ()))
+    table = X.source if is_column else X
+    if not isinstance(table, module.Dataset) or table.format["type"] == "custom":
+        return X
+    columns = [X.column_name] if is_column else table.format["columns"]
+    rows = table.with_format("arrow", columns)[:n_rows]
+    return rows[X.column_name] if is_column else rows
 
 
 def is_called_id(name: str) -> bool:
@@ -72,7 +92,7 @@ def tabular_values(X: Any, name: str) -> Any:
 
     Missing numbers become NaN. Python objects stay as they are, for the caller to check.
     """
-    if _library(X) == "dask":
+    if _library(X := unwrapped(X)) == "dask":
         X = X.compute()
     if not _is_frame(X):
         return _column_values(X, name)

@@ -53,14 +53,30 @@ def recall_promise(recall: float) -> tuple[str, str]:
 
 
 def table_target(
-    workspace: Workspace, name: PathLike, given_format: str | None, verbatim: bool
+    workspace: Workspace,
+    name: PathLike,
+    given_format: str | None,
+    verbatim: bool,
+    *,
+    folder: bool = False,
 ) -> Target:
-    target = workspace.target(name, given_format, verbatim)
+    target = workspace.target(name, given_format, verbatim, folder=folder)
     if not formats.FORMATS[target.format].holds_columns:
         raise ValueError(
             f"cannot write {name}: the result is a table; use .csv, .parquet, .jsonl or .npz"
         )
     return target
+
+
+def neighbor_columns(queries: Array, neighbors: Array, distances: Array) -> dict[str, Array]:
+    """The table for a list of neighbours for each query."""
+    k = neighbors.shape[1]
+    return {
+        "query": np.repeat(queries, k),
+        "rank": np.tile(np.arange(1, k + 1), len(queries)),
+        "neighbor": neighbors.ravel(),
+        "distance": distances.ravel(),
+    }
 
 
 def write_table(
