@@ -19,7 +19,7 @@ sanitize_NEEDS := $(test_NEEDS) -C cmake.define.LOWDIM_SANITIZE=ON -C install.st
 INSTALL := pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks figures oldest sanitize fuzz wheel packages aarch64 macos
+.PHONY: demo test lint benchmarks figures oldest sanitize fuzz wheel packages aarch64 macos windows
 .PRECIOUS: .venv-%/installed
 
 .venv-%/installed: $(SOURCES)
@@ -72,3 +72,6 @@ aarch64:
 
 macos:
 	PYTHON=$(PYTHON) bash tools/macos.sh
+
+windows:
+	PYTHON=$(PYTHON) bash tools/windows.sh wheel test

@@ -31,7 +31,11 @@ def answer(loaded):
         return loaded.transform(probe(2, loaded.n_features)).tolist()
     if isinstance(loaded, lowdim.Quantizer):
         rows = probe(2, loaded.n_features)
-        return flat(loaded.transform(rows), loaded.transform_queries(rows), loaded.n_components)
+        curve = [] if loaded.distance_error is None else loaded.original_distances([0, 50, 900])
+        maps = loaded.transform(rows), loaded.transform_queries(rows)
+        return flat(*maps, loaded.n_components, curve)
+    if isinstance(loaded, lowdim.NeighborGraph):
+        return flat(loaded.to_sparse().toarray(), answer(loaded.recall))
     if isinstance(loaded, lowdim.Quantization):
         return flat(answer(loaded.quantizer), answer(loaded.recall))
     if isinstance(loaded, lowdim.NeighborIndex):

@@ -26,6 +26,9 @@ def sample_files(tmp_path_factory):
     # The real passages need a model, so the commands that the docs run on them get stand-ins.
     rows = oracles.embeddings(np.random.default_rng(0), 700, 32)
     passages.write(folder, [f"passage {at}" for at in range(700)], rows, n_questions=100)
+    for name, part in (("items.csv", rows[:600]), ("later.csv", rows[600:])):
+        lines = (f'{at},"{row.tolist()}"\n' for at, row in enumerate(part))
+        (folder / name).write_text("id,embedding\n" + "".join(lines))
     return folder
 
 

@@ -1,17 +1,17 @@
 """Replacing files: together or not at all, privately, and durably."""
 
 import errno
-import fcntl
 import os
 import stat
 import struct
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from lowdim._core.running import machine
-from lowdim._core.storage import atomic
+from lowdim._core.storage import atomic, locks
 from lowdim.files.plumbing.workspace import Workspace
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root may give a file away")
@@ -208,9 +208,41 @@ def test_a_file_system_that_cannot_sync_a_folder(tmp_path, monkeypatch):
     assert (tmp_path / "file").read_text() == "new"
 
 
-def test_the_lock_is_on_a_file_that_is_open_for_writing_as_nfs_needs(tmp_path, monkeypatch):
-    modes = []
-    monkeypatch.setattr(fcntl, "flock", lambda file, how: modes.append(file.writable()))
-    (tmp_path / "file").touch()
-    with atomic.locked(tmp_path / "file", pytest.fail):
-        assert modes == [True]
+def test_a_change_locks_another_file_which_is_open_for_writing(tmp_path, monkeypatch):
+    """On SMB a locked file cannot be read again, and NFS locks only what is open for writing."""
+    fcntl, seen = pytest.importorskip("fcntl"), []
+    real = fcntl.flock
+
+    def flock(descriptor, how):
+        seen.append((os.fstat(descriptor).st_ino, fcntl.fcntl(descriptor, fcntl.F_GETFL) & 3))
+        real(descriptor, how)
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    (path := tmp_path / "file").touch()
+    with locks.changing(path, pytest.fail):
+        assert seen[0] == ((tmp_path / ".file.lock").stat().st_ino, os.O_WRONLY)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_change_in_a_read_only_folder_names_the_user_s_file(run, X, monkeypatch):
+    run("compress x.npy c.lowdim --n-bytes 20")
+    real = Path.open
+
+    def opened(path, mode="r", *more, **options):
+        if mode[0] != "r":
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return real(path, mode, *more, **options)
+
+    monkeypatch.setattr(Path, "open", opened)
+    assert run("add c.lowdim x.npy").err.startswith("lowdim: c.lowdim: Permission denied; changing")
+
+
+def test_macos_gets_a_full_sync(tmp_path, monkeypatch):
+    fcntl, asked = pytest.importorskip("fcntl"), []
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda descriptor, command: asked.append(command))
+    monkeypatch.setattr(os, "fsync", pytest.fail)
+    with atomic.replacing(tmp_path / "file"):
+        pass
+    assert asked == [51, 51]

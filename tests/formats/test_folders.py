@@ -1,8 +1,11 @@
 """Folders of Parquet and Arrow files."""
 
 import json
+import sys
 from pathlib import Path
+from urllib.parse import unquote
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -31,7 +34,6 @@ def test_a_folder_is_read_whole_and_the_rest_is_named():
 @pytest.mark.parametrize(
     ("mark", "name"),
     [
-        ("_delta_log/0.json", "Delta Lake"),
         ("metadata/v1.metadata.json", "Iceberg"),
         (".hoodie/x", "Hudi"),
     ],
@@ -121,7 +123,73 @@ def test_a_delta_table_is_read_by_its_log():
     for name in ("t", "t/day=1"):
         assert_rows(read(name), id=IDS)
     Path(f"t/_delta_log/{0:020}.json").unlink()  # As after a checkpoint.
-    refused("t holds a Delta Lake table", "t/day=1")
+    refused("t holds a Delta Lake table.*datafusion", "t/day=1")
+
+
+@pytest.mark.parametrize(
+    "kind", ["plain", "absolute", "partition", "feature", "checkpoint", "new column"]
+)
+def test_any_but_the_plainest_delta_log_is_left_to_deltalake(kind, monkeypatch):
+    from deltalake import DeltaTable, write_deltalake
+
+    days = ["a b"] * 5 + ["c:d"] * 5
+    whole = table(embedding=list(X), day=days)
+    write_deltalake("t", whole[:5], partition_by="day")
+    more = whole[5:].append_column("note", [["x"] * 5]) if kind == "new column" else whole[5:]
+    write_deltalake("t", more, mode="append", schema_mode="merge")
+    first, last = sorted(Path("t/_delta_log").glob("*.json"))
+    actions = [json.loads(line) for line in last.read_text().splitlines()]
+    (added,) = (each["add"] for each in actions if "add" in each)
+    if kind in ("absolute", "partition"):
+        moved = Path("t", unquote(added["path"])).rename(
+            "out.parquet" if kind == "absolute" else "t/in.parquet"
+        )
+        added["path"] = moved.absolute().as_uri() if kind == "absolute" else moved.name
+    if kind == "feature":
+        features = {"readerFeatures": ["timestampNtz"], "writerFeatures": ["timestampNtz"]}
+        actions.append({"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})
+    last.write_text(lines(actions))
+    if kind == "checkpoint":
+        DeltaTable("t").create_checkpoint()
+        first.unlink()
+    contents = read("t")
+    order = np.argsort(contents.columns["id"].to_pylist())
+    np.testing.assert_array_equal(contents.vectors[order], X)
+    assert contents.columns["day"].take(order).to_pylist() == days
+    assert ("deltalake read it" in "".join(contents.file_notes)) == (kind != "plain")
+    monkeypatch.setitem(sys.modules, "deltalake", None)
+    if kind != "plain":
+        refused("t holds a Delta Lake table.*install deltalake", "t")
+
+
+def test_a_spark_stream_s_paths_are_decoded_and_a_failed_batch_stays_out():
+    valid, stale = write_with_stale("f/day=a%3Ab c")
+    Path("f/_spark_metadata").mkdir()
+    for name, files in (("0", [stale]), ("9.compact", valid[:1]), ("10", valid[1:])):
+        entries = (
+            {"path": f"file:///out/day=a%253Ab%20c/{each}", "action": "add"} for each in files
+        )
+        Path("f/_spark_metadata", name).write_text("v1\n" + lines(entries))
+    assert_rows(read("f"), id=IDS, day=["a:b c"] * 10)
+    Path("f/_spark_metadata/10").rename("f/_spark_metadata/11")
+    refused("list of batch 10 is missing", "f")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("passages.parquet", "questions.parquet"),
+        ("train-00000-of-00001.parquet", "test-00000-of-00001.parquet"),
+        ("corpus/part-0.parquet", "queries/part-0.parquet"),
+        ("users.parquet", "items.parquet", "load.sql"),
+    ],
+)
+def test_several_tables_are_not_joined(names):
+    write_parts(*(f"f/{name}" for name in names[:2]))
+    Path("f", *names[2:]).touch()
+    refused(f"several tables: (?=.*{names[0]})(?=.*{names[1]})", "f")
+    write_parts("g/split=train/a.parquet", "g/split=test/b.parquet")
+    assert len(read("g").vectors) == 10
 
 
 @pytest.mark.parametrize("kind", ["retried", "overwritten", "stream", "manifest", "summary"])

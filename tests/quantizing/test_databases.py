@@ -4,7 +4,7 @@ import datetime
 import decimal
 import json
 import re
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import apsw
@@ -23,6 +23,7 @@ import lowdim
 from benchmarks import postgres
 from lowdim.catalogs.databases import DATABASES
 
+NULL = r"\N"
 X, Q = rows_and_queries(n_queries=300)
 pytestmark = pytest.mark.filterwarnings("ignore:. of .* were clipped")
 
@@ -96,24 +97,92 @@ def test_pgvector_gives_more_candidates_than_ef_search_allows_and_takes_later_ro
     np.testing.assert_array_equal(np.float16(stored), quantizer.transform(Q[0]))
 
 
-def test_the_docs_export_a_table_and_re_rank_with_it(run, server):
+def test_the_page_from_a_live_table_to_a_filtered_query(run, server):
     page = (Path(__file__).parents[2] / "docs" / "pgvector.md").read_text()
-    export, search = re.findall(r"```sql\n(.*?)\n```", page, re.DOTALL)
+    export, export_later = re.findall(r"```sql\n(\\copy .*?)\n```", page)
+    small, later, bits = (
+        re.sub(r"components \d+", "components 64", each)
+        for each in re.findall(r"\$ lowdim (.*--update.*)", page)
+    )
     server.psql(
         "CREATE EXTENSION IF NOT EXISTS vector;",
-        "CREATE TABLE items (id bigint, embedding vector(32)); COPY items FROM STDIN;",
-        *(f"{at}\t{postgres.literal(x)}" for at, x in enumerate(X)),
+        "CREATE TABLE items "
+        "(id bigint PRIMARY KEY, tenant int, deleted_at date, embedding vector(32));",
+        "COPY items FROM STDIN;",
+        *(
+            f"{at + 5000}\t{at % 10}\t{[NULL, '2024-02-29'][at % 2]}\t{postgres.literal(x)}"
+            for at, x in enumerate(X)
+        ),
         "\\.",
         export,
     )
-    options = {"metric": "cosine", "dtype": "bit", "n_components": 64, "n_candidates": 40}
-    result = lowdim.files.quantize("items.csv", "bits.copy", **options)
-    sql, asked = result.statements, map(postgres.literal, result.quantizer.transform_queries(Q))
-    # Numbers in a CSV file's other columns are kept as text, so the table is declared here.
-    server.psql("CREATE TABLE bits (id bigint, embedding bit(64));", sql["load"])
+    whole = "SELECT md5(string_agg((id, tenant, deleted_at, embedding)::text, '' ORDER BY id))"
+    whole += " FROM items;"
+    before, indexed = server.psql(whole), "SET enable_seqscan = off; SET enable_sort = off;"
+    sql, quantizer = run(f"{small} --json").json()["statements"], lowdim.load("small.lowdim")
+    server.psql(*list(sql.values())[:-2])
+    asked = quantizer.transform_queries(Q)
+    assert_as_stated(found_by(server, sql, asked, indexed), quantizer)
+    assert server.psql(whole) == before and "CONCURRENTLY" in sql["index"]
+
+    where = "WHERE tenant = 4 AND deleted_at IS NULL ORDER"
+    filtered = sql | {"query": sql["query"].replace("ORDER", where)}
+    found = found_by(server, filtered, asked, indexed)
+    assert found.shape[1] == 10 and recall_of(found // 10, X[4::10], Q, "cosine") > 0.9
+    plain = postgres.searches(filtered | {"settings": "SET hnsw.ef_search = 100;"}, asked)
+    assert len(server.psql(indexed, *plain).split()) < 0.95 * found.size
+
+    server.psql(f"INSERT INTO items VALUES (1, 4, NULL, '{postgres.literal(Q[0])}');", export_later)
+    server.psql(*run(later).out.splitlines()[-3:])
+    assert found_by(server, sql, asked[:1])[0, 0] == 1 - 5000
+    server.psql("DELETE FROM items WHERE id = 1;")
+
+    result, quantizer = run(f"{bits} --json").json(), lowdim.load("bits.lowdim")
+    *steps, search = result["statements"].values()
+    asked = map(postgres.literal, quantizer.transform_queries(Q))
     lines = (f"EXECUTE s('{a}', '{postgres.literal(q)}');" for a, q in zip(asked, Q, strict=True))
-    found = np.array(server.psql(f"PREPARE s AS {search}", *lines).split(), int).reshape(-1, 10)
-    assert recall_of(found, X, Q, "cosine") == pytest.approx(result.recall.value, abs=0.03)
+    found = np.array(server.psql(*steps, f"PREPARE s AS {search}", *lines).split(), int) - 5000
+    recall = recall_of(found.reshape(-1, 10), X, Q, "cosine")
+    assert recall == pytest.approx(result["recall"]["value"], abs=0.03)
+
+
+def test_an_update_quotes_its_names_and_refuses_a_repeated_key(run, server):
+    name, key = '"odd ""s"."it\'s; --"', '"Key ""1"""'
+    server.psql(
+        'CREATE EXTENSION IF NOT EXISTS vector; CREATE SCHEMA "odd ""s";',
+        f"CREATE TABLE {name} AS SELECT md5(n::text)::uuid AS {key} FROM generate_series(1, 30) n;",
+    )
+    keys = server.psql(f"SELECT * FROM {name};").split()
+    for output, ids in (("good", keys), ("bad", keys[:1] * 30)):
+        pq.write_table(pa.table({'Key "1"': ids, "v": list(X[:30])}), "in.parquet")
+        result = lowdim.files.quantize(
+            "in.parquet", f"{output}.copy", n_components=4, update="odd \"s.it's; --"
+        )
+        with (
+            pytest.raises(RuntimeError, match="duplicate key") if output == "bad" else nullcontext()
+        ):
+            server.psql(*list(result.statements.values())[:-2])
+    assert server.psql(f"SELECT count(v_good) FROM {name};").split() == ["30"]
+
+
+@pytest.mark.parametrize("output", ["nulls.copy", "nulls.sqlite"])
+def test_nulls_and_empty_text_from_psql_stay_apart(run, server, output):
+    texts = "(ARRAY[NULL, '', 'a,\"\",b', '\"', E',\\n,'])"
+    server.psql(
+        f"CREATE TEMP TABLE t AS SELECT n AS id, {texts}[n % 5 + 1] AS a, {texts}[n / 5 + 1] AS b, "
+        f"ARRAY[sin(n), cos(n), 0.5] AS embedding, {texts}[n % 2 + 1] AS c "
+        "FROM generate_series(0, 24) n;",
+        "\\copy t TO 'nulls.csv' WITH (FORMAT csv, HEADER)",
+    )
+    sql = lowdim.files.quantize("nulls.csv", output, n_components=3).statements
+    if output == "nulls.copy":
+        query = "SELECT json_agg(json_build_array(a, b, c)) FROM nulls;"
+        rows = json.loads(server.psql(*list(sql.values())[:3], query))
+    else:
+        with opened(output) as database:
+            rows = list(map(list, database.execute("SELECT a, b, c FROM nulls")))
+    texts = [None, "", 'a,"",b', '"', ",\n,"]
+    assert rows == [[texts[n % 5], texts[n // 5], texts[n % 2]] for n in range(25)]
 
 
 TEXTS = ["'); DROP TABLE x; --", "a\tb\nc\r\n", "\\.", "\\N", "", None, 'é😀"', ":name $1 `ls`"]
@@ -202,6 +271,24 @@ def test_names_and_text_stay_as_they_are_in_sqlite(run):
     assert rows[0][:7] == (TEXTS[0], 2**63 - 1, str(2**64 - 1), 1, 0.1, b"\0\\\n", "2024-02-29")
 
 
+def test_sqlite_reads_the_zone_of_a_time_and_gets_no_large_bytes(run):
+    times = pa.array([0] * len(X), pa.timestamp("s", "+01:00"))
+    pq.write_table(pa.table({"at": times, "embedding": list(X)}), "in.parquet")
+    quantizer = lowdim.files.quantize("in.parquet", "out.db", n_components=12).quantizer
+    with opened("out.db") as database:
+        assert (
+            database.execute("SELECT DISTINCT datetime(at) FROM out").get == "1970-01-01 00:00:00"
+        )
+    with pytest.warns(UserWarning, match="clipped"):
+        far = [
+            each(100 * X)
+            for each in (quantizer.transform, lowdim.load("out.lowdim").transform_queries)
+        ]
+    assert np.abs(far).max() == 90 >= np.abs(quantizer.transform(X)).max() > 85
+    lowdim.quantize(X, n_components=12).quantizer.save("any.lowdim")
+    assert "too large for sqlite-vec" in run("apply any.lowdim in.parquet more.db").out
+
+
 def declared(result):
     return str(result).partition(f"In {result.quantizer.to_dict()['database']}: ")[2].split("\n")[0]
 
@@ -244,7 +331,25 @@ def by_duckdb(result, asked, folder):
         return [np.ravel(database.execute(query, [q]).fetchall()) for q in asked.tolist()]
 
 
-SEARCHES = {"qdrant": by_qdrant, "faiss": by_faiss, "usearch": by_usearch, "duckdb": by_duckdb}
+def by_lancedb(result, asked, folder):
+    import lancedb
+
+    index, effort = re.search(r"by (\w+\(.*?\))(?:.* ef\((\d+))?", declared(result)).groups()
+    vectors = pa.FixedSizeListArray.from_arrays(result.vectors.ravel(), result.vectors.shape[1])
+    table = lancedb.connect(folder).create_table("t", pa.table({"id": range(len(X)), "v": vectors}))
+    table.create_index("v", config=(config := eval(index, vars(lancedb.index))))
+    searches = [table.search(q).distance_type(config.distance_type).limit(10) for q in asked]
+    assert "ANN" in searches[0].explain_plan()
+    return [(s.ef(int(effort)) if effort else s).to_arrow()["id"].to_pylist() for s in searches]
+
+
+SEARCHES = {
+    "qdrant": by_qdrant,
+    "faiss": by_faiss,
+    "usearch": by_usearch,
+    "duckdb": by_duckdb,
+    "lancedb": by_lancedb,
+}
 
 
 @pytest.mark.parametrize("metric", ["cosine", "inner_product"])

@@ -28,6 +28,7 @@ class Database(NamedTuple):
     metrics: Mapping[str, str]
     declaration: str
     exceptions: Mapping[str, str] = {}  # The declarations of types that need another.
+    byte_limit: int = 127  # The greatest magnitude of an int8 value that it searches correctly.
 
     def can_search(self, dtype: str, size: int, metric: str) -> bool:
         return dtype in self.types and size <= self.types[dtype].most and metric in self.metrics
@@ -60,6 +61,7 @@ _ALL = (
         _types(8192, float32="float", int8="int8", bit="bit"),
         _metrics("l2", "cosine", None, "hamming"),
         "vec0(embedding {type}[{size}])",
+        byte_limit=90,  # On Apple's processors, 0.1.9 squares a difference in 16 signed bits.
     ),
     Database(
         "qdrant",
@@ -69,7 +71,7 @@ _ALL = (
     ),
     Database(
         "elasticsearch",
-        _types(4096, float32="float", int8="byte", bit="bit"),
+        _types(4096, float32="float", int8="byte") | _types(8 * 4096, bit="bit"),
         _metrics("l2_norm", "cosine", "max_inner_product", "l2_norm"),
         # Without "hnsw", Elasticsearch would quantize floats a second time.
         '{{"type": "dense_vector", "element_type": "{type}", "dims": {size}, '
@@ -86,14 +88,19 @@ _ALL = (
         "lancedb",
         _types(float32="float32", float16="float16", bit="uint8"),
         _metrics("l2", "cosine", "dot", "hamming"),
-        'a fixed-size list of {size} {type} values, searched with distance_type("{metric}")',
-        {"bit": 'a fixed-size list of {size} / 8 bytes, searched with distance_type("{metric}")'},
+        # Its default index would quantize the values again.
+        'a fixed-size list of {size} {type} values, indexed by HnswFlat(distance_type="{metric}") '
+        "and searched with ef(100)",
+        {
+            "bit": "a fixed-size list of {size} / 8 bytes, indexed by "
+            'IvfFlat(distance_type="{metric}")'
+        },
     ),
     Database(
         "redis",
         _types(float32="FLOAT32", float16="FLOAT16", int8="INT8", uint8="UINT8"),
         _metrics("L2", "COSINE", "IP"),
-        "VECTOR HNSW 6 TYPE {type} DIM {size} DISTANCE_METRIC {metric}",
+        "VECTOR HNSW 8 TYPE {type} DIM {size} DISTANCE_METRIC {metric} EF_RUNTIME 100",
     ),
     Database(
         "duckdb",

@@ -14,10 +14,11 @@ import typer
 
 import lowdim
 from lowdim._core.errors import GuaranteeError
+from lowdim._core.platforms import HANG_UP_SIGNALS
 from lowdim.cli import collection, compressing, console, others, projecting, quantizing, searching
 from lowdim.files.plumbing import invocation
 
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
+_STOP_SIGNALS = (signal.SIGTERM, *HANG_UP_SIGNALS)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -81,7 +82,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _unwind(number: int, frame: object) -> NoReturn:
     """Turn a signal into an exception, so that temporary files are removed on the way out."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # A terminal that closes may send a second one.
+    for each in HANG_UP_SIGNALS:  # A terminal that closes may send a second one.
+        signal.signal(each, signal.SIG_IGN)
     sys.exit(128 + number)
 
 

@@ -30,6 +30,11 @@ MEASURING_RECALL = (
 )
 TABLE = option("table", str, "The table's name, for a .copy or .sqlite OUT.  [default: its stem]")
 WHERE = option("where", str, 'For a store: a filter in JSON, such as \'{"year": {"$gte": 2020}}\'.')
+UPDATE = option(
+    "update",
+    str,
+    "For a .copy output: print SQL that puts the vectors in a column of this existing table.",
+)
 SCHEDULER = option(
     "scheduler",
     str,

@@ -130,6 +130,7 @@ def shrink(**values: Any) -> Any:
     o.OUTPUT,
     flag("as_queries", "IN holds queries, which a map from quantize treats unlike rows."),
     o.TABLE,
+    o.UPDATE,
     *o.WRITING,
     o.SCHEDULER,
     *o.COMMON,

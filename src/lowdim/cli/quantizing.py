@@ -29,6 +29,7 @@ from lowdim.cli.declaring import argument, command, option
     *o.MEASURING_RECALL,
     o.SEED,
     o.TABLE,
+    o.UPDATE,
     option("save_to", Path, "Where to save the map.  [default: OUT, ending in .lowdim]"),
     option("export", Path, "Also write the map as .json or .npz, for other languages."),
     o.REPORT,

@@ -118,7 +118,9 @@ class Comparer:
         else:
             # Where every row is a query, the figures are exact for those rows and claim no more.
             sample = self._sample[self._is_no_query] if self._is_no_query.any() else self._sample
-            quantized = QuantizedChoices(sample, tuning, targets, self._database, self._seed)
+            quantized = QuantizedChoices(
+                sample, tuning, targets, self._database, self._n_candidates, self._seed
+            )
             fixed = [*plain, *quantized.first]
             if self._database is ANY_DATABASE:
                 code_sizes = CodeSizes(self._sample, source.n_rows, self._metric, self._seed)

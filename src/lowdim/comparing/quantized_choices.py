@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lowdim._core.arrays.rows import Array
-from lowdim.catalogs.databases import Database
+from lowdim.catalogs.databases import ANY_DATABASE, Database
 from lowdim.comparing.methods import JobCall, StorageMethod
 from lowdim.comparing.result import Choice
 from lowdim.quantizing.fitting import MapFitter
@@ -18,10 +18,11 @@ from lowdim.recall.tuning import TuningSet
 
 _FEWEST_TO_FIT = 60  # Given queries that tune. Half of them then fit the map instead.
 _MOST_ATTEMPTS = 3
+_BITS_A_VALUE = (1, 2, 3)
 
 
 class QuantizedChoices:
-    """For each target, a size of the database's narrowest values; and bits at the size of binary.
+    """For each target, a size of the database's narrowest values; and some sizes of bits.
 
     ``sample`` should hold no row that is a query.
     """
@@ -32,6 +33,7 @@ class QuantizedChoices:
         tuning: TuningSet,
         targets: Sequence[RecallTarget],
         database: Database,
+        n_candidates: int,
         seed: int,
     ) -> None:
         truth, fitting = tuning.truth, None
@@ -46,9 +48,14 @@ class QuantizedChoices:
             if size := self._least(target, fewest):
                 self._aims[target] = fewest = size
         self.first = [self._for(target, size) for target, size in self._aims.items()]
-        if database.can_search("bit", n_bits := -(-sample.shape[1] // 8) * 8, "hamming"):
-            self._sizes.choose_options("bit", n_bits)
-            self.first.append(self._way("bit", n_bits, {"n_components": n_bits}))
+        # A named database has no codes to offer, so it gets more sizes of bits for re-ranking.
+        for multiple in (1,) if database is ANY_DATABASE else _BITS_A_VALUE:
+            if database.can_search(
+                "bit", n_bits := -(-multiple * sample.shape[1] // 8) * 8, "hamming"
+            ):
+                self._sizes.choose_options("bit", n_bits)
+                options = {"n_components": n_bits, "n_candidates": n_candidates}
+                self.first.append(self._way("bit", n_bits, options))
 
     def completed(
         self,

@@ -240,6 +240,25 @@ def advice_of(result: Comparison) -> Iterator[tuple[str, str | None]]:
     for recalls, choice in _grouped({r: result.smallest(r, codes=False) for r in lost}):
         command = None if choice in shown else choice.command
         yield f"For a database, at {recalls}: {choice}", command
+    for choice in () if has_codes else _reranked_bits(result):
+        yield (
+            f"A smaller index, at {choice.reranked.value:.3f} if the original rows stay and "
+            f"re-rank {result.n_candidates}: {choice}",
+            choice.command,
+        )
+
+
+def _reranked_bits(result: Comparison) -> list[Choice]:
+    """For each recall, the fewest bits that reach it with re-ranking, or else the nearest miss."""
+    to_beat = result.smallest(RECALLS[0]).n_bytes
+    bits = [
+        c for c in result.choices if c.way in ("binary", "quantized_bits") and c.n_bytes < to_beat
+    ]
+    best = (
+        max(bits, key=lambda c: (min(c.reranked.value, recall), -c.n_bytes, c.reranked.value))
+        for recall in RECALLS
+    )
+    return list(dict.fromkeys(best)) if bits else []
 
 
 def _grouped(choices: dict[float, Choice]) -> Iterator[tuple[str, Choice]]:

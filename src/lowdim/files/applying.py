@@ -22,6 +22,7 @@ def apply(
     *,
     as_queries: bool = False,
     table: str | None = None,
+    update: str | None = None,
     output_format: str | None = None,
     verbatim: bool = False,
     scheduler: Any = None,
@@ -36,8 +37,9 @@ def apply(
         A map, or the file that it was saved to. Named columns are matched to it by name.
     as_queries : bool
         Whether the rows are queries. A quantizer has another map for those; a projection has not.
-    table : str, optional
-        As in `quantize`.
+    table, update : str, optional
+        As in `quantize`. With ``update``, ``table`` must be what it was there, so that the same
+        column is filled.
     input, output, output_format, verbatim, scheduler, force, **reading
         As in `reduce`.
 
@@ -62,13 +64,16 @@ def apply(
     how = how._replace(feature_names=projection.feature_names, n_features=how.n_features or d)
     with Workspace([saved, input], force) as workspace, cluster.connected(scheduler) as client:
         if isinstance(projection, Quantizer):
-            out = VectorOutput(workspace, output, output_format, verbatim, table, client)
+            out = VectorOutput(workspace, output, output_format, verbatim, table, update, client)
             out.require_able_to_hold((projection.dtype,))
-        elif table is not None:
-            raise ValueError("--table is for the maps that quantize saves")
+            source = out.source(workspace, input, how)
+        elif table is not None or update is not None:
+            raise ValueError(
+                f"--{'table' if table else 'update'} is for the maps that quantize saves"
+            )
         else:
             target = workspace.target(output, output_format, verbatim, folder=client is not None)
-        source = workspace.source(input, how)
+            source = workspace.source(input, how)
         if source.n_features != d:
             raise ValueError(
                 f"{source.name} has vectors of {source.n_features:,} values, but "
@@ -97,15 +102,15 @@ def _quantized(
     workspace: Workspace,
 ) -> Applied:
     """If the table was ``named``, the summary has the line that adds the rows to it."""
-    clipped = out.write(source, quantizer, as_queries)
-    what = "queries" if as_queries else "rows"
+    clipped = out.write(source, quantizer, as_queries, is_first=False)
+    what, sql = "queries" if as_queries else "rows", out.statements()
     lines = (
         f"{source.n_rows:,} {what} of {str(quantizer).splitlines()[0]}",
         *["These are rows to store; queries need --as-queries"] * (not as_queries),
         *(f"Warning: {note}" for note in clipped),
         sizes_line(source, out.target),
         *workspace.notes(),
-        *([sql["load"]] if named and "load" in (sql := out.statements()) else []),
+        *(sql.values() if "fill" in sql else [sql["load"]] if named and "load" in sql else []),
     )
     shape = (source.n_rows, encoding_of(quantizer).n_columns)
     return Applied(quantizer, shape, stored_dtype(quantizer), lines)

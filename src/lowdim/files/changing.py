@@ -14,7 +14,7 @@ import numpy as np
 from lowdim import formats
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running import progress
-from lowdim._core.storage.atomic import locked
+from lowdim._core.storage.locks import changing
 from lowdim.codes.collection import Codes, snapshot_of
 from lowdim.codes.ids import Ids
 from lowdim.compressing.target import refuse_sparse
@@ -36,8 +36,14 @@ def add(codes: Path, input: Path, *, compact: bool, reading: Reading) -> Command
             if formats.is_codes(input, reading):
                 held.add(_loaded(input))
             else:
+                known = [
+                    before.metadata.id_name,
+                    *(before.columns.schema().names if before.columns else ()),
+                ]
                 like = reading._replace(
-                    feature_names=before.metadata.feature_names, n_features=held.n_features
+                    feature_names=before.metadata.feature_names,
+                    n_features=held.n_features,
+                    known_names=tuple(set(filter(None, known))),
                 )
                 held = _with_rows(held, workspace.source(input, like), workspace, codes)
         n_added = snapshot_of(held).coded.n_rows - before.coded.n_rows
@@ -118,7 +124,7 @@ def _as_integer(text: str, path: Path, ids: Ids | None) -> int:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Codes]:
-    with locked(path, lambda: progress.announce(f"waiting for another change to {path} to end")):
+    with changing(path, lambda: progress.announce(f"waiting for another change to {path} to end")):
         yield _loaded(path)
 
 

@@ -38,6 +38,8 @@ class FileQuantization(Quantization):
     statements : dict of str
         The SQL to run, in order. A .copy output has "extension", "create", "load", "index",
         "settings" and "query", and a .sqlite one has "query". Its parameter is a mapped query.
+        With ``update``, "column" and "fill" follow "load"; and if the query re-ranks candidates,
+        its second parameter is the original query.
     file_notes : tuple of str
         The files with their sizes, and what was assumed about them.
 
@@ -94,6 +96,7 @@ def quantize(
     queries_dataset: str | None = None,
     seed: int = 0,
     table: str | None = None,
+    update: str | None = None,
     save_to: PathLike | None = None,
     export: PathLike | None = None,
     report: PathLike | None = None,
@@ -117,6 +120,10 @@ def quantize(
         As in `compress`.
     table : str, optional
         The table's name, for a .copy or .sqlite output. By default, that file's stem.
+    update : str, optional
+        For a .copy output: the PostgreSQL table that the rows came from. The file then has only
+        ids and vectors, and the statements add those to this table, as a column whose name ends
+        in ``table``.
     save_to : path, optional
         Where to save the `Quantizer`. By default that is ``output`` with the extension .lowdim.
     export : path, optional
@@ -142,7 +149,7 @@ def quantize(
     if save_to is not None and Path(save_to).suffix.lower() in saving.EXPORTS:
         raise ValueError(f"lowdim could not load the map from {save_to}; give that to --export")
     with Workspace([input, given.path], force) as workspace, cluster.connected(scheduler) as client:
-        out = VectorOutput(workspace, output, output_format, verbatim, table, client)
+        out = VectorOutput(workspace, output, output_format, verbatim, table, update, client)
         database = _database_for(database, out)
         target = checked_target(
             database, dtype, recall, n_components, metric, n_neighbors, n_candidates, seed
@@ -152,7 +159,7 @@ def quantize(
         map_name = without_suffix(name).with_suffix(".lowdim") if save_to is None else Path(save_to)
         saved, exported = workspace.claim(map_name), export and workspace.claim(Path(export))
         report_file = ReportFile(workspace, report, "quantize")
-        source = workspace.source(input, how)
+        source = out.source(workspace, input, how)
         if source.sparse:
             refuse_sparse(source.name)
         rows = FileRows(source, workspace, client=client)
@@ -161,7 +168,7 @@ def quantize(
 
         outcome = QuantizeJob(rows, target, queries).run(source.feature_names)
         quantizer = outcome.quantizer
-        notes = (*outcome.notes, *out.write(source, quantizer))
+        notes = (*outcome.notes, *out.write(source, quantizer, is_first=True))
         container.write(saved, saving.saved_form(quantizer))
         line = f"{sizes_line(source, out.target)}; the map is in {map_name}"
         if export and exported:

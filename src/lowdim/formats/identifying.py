@@ -35,7 +35,25 @@ _FOREIGN = (
     ("an Avro file", rb"Obj\x01", ".avro", "read it with polars.read_avro, and use write_parquet"),
     ("a MATLAB file", rb"MATLAB 5\.0", ".mat", _TO_NPY.format("scipy.io.loadmat")),
     ("an R file", None, ".rds .rda .rdata", "in R, save it with write.csv"),
-    ("a faiss index", None, ".faiss .index", _TO_NPY.format("faiss.read_index and reconstruct_n")),
+    (
+        "a faiss index",
+        rb"(?s)I[xwHBNRv][A-Za-z0-9]{2}..\0\0",
+        ".faiss .index",
+        _TO_NPY.format("faiss.read_index and reconstruct_n"),
+    ),
+    (
+        "an index of hnswlib",
+        rb"(?s)\0{8}(?:(?!\0{4}).{4}\0{4}){5}",
+        "",
+        _TO_NPY.format("hnswlib's load_index and get_items"),
+    ),
+    (
+        "an index",
+        rb"VOYA",
+        ".ann .annoy .usearch .voy .hnsw",
+        _TO_NPY.format("the library that wrote it"),
+    ),
+    ("PostgreSQL's binary COPY", rb"PGCOPY\n", "", "export the table WITH (FORMAT csv, HEADER)"),
     ("a fastText model", rb"\xba\x16\x4f\x2f", "", "use the .vec file that goes with it"),
     ("a model", rb"GGUF.\x00", ".gguf .onnx", "run it, and save the embeddings that it gives"),
     ("a TFRecord file", None, ".tfrecord .tfrecords", _TO_NPY.format("tf.data")),
@@ -57,7 +75,10 @@ def input_format(path: Path, reading: Reading) -> str:
         return "lowdim"
     name = _format_of(path, reading)
     if name is None and reading.label is None:
-        raise ValueError(f"cannot tell the format of {path} from its name; give --format")
+        raise ValueError(
+            f"cannot tell the format of {path} from its name; give --format, or if lowdim has none "
+            "for it, " + _TO_NPY.format("the program that wrote it")
+        )
     if name is None or (name == "csv" and extension(path) == ".txt" and reading.format is None):
         from lowdim.formats.text.glove import looks_like_words
 

@@ -46,7 +46,9 @@ class Reading(NamedTuple):
     transpose: bool | None = None
     input_dtype: str | None = None
     skip_bad_rows: bool | None = None
-    # lowdim sets these two itself.
+    # lowdim sets the rest itself.
+    has_nulls: bool = False  # In CSV, whether an empty cell with no quotes is a missing value.
+    known_names: tuple[str, ...] = ()  # The other columns of an earlier file.
     feature_names: tuple[str, ...] | None = None  # The vector's columns in an earlier file.
     label: str | None = None  # What to call a pipe that was copied to a temporary file.
 

@@ -52,6 +52,7 @@ class Source:
     kept_names: tuple[str, ...] = ()  # The other columns, which pass through to the output.
     benchmark: tuple[str, ...] = ()  # The queries and ground truth of an ann-benchmarks file.
     type_labels: Sequence[str] = ()  # What the file says that may name the type of its values.
+    other_names: Sequence[str] = ()  # Of the file's arrays and attributes that are not read.
     stated_width: int | None = None
     check_finite = True  # Until one pass has found all rows finite.
 

@@ -26,6 +26,7 @@ _SPELLINGS = {
 _TYPE_KEY = re.compile(
     r"(?i).*(dtype|precision|quantization|(vector|embedding|element|point)_?type)|distance|metric"
 )
+_SCALE = re.compile(r"(?i)(.*[\W_])?(scales?|scale_factor|zero_?points?|add_offset)")
 # Embeddings have almost no magnitudes outside this range. Bytes of another type give many.
 USUAL_MAGNITUDES = (1e-9, 1e9)
 
@@ -41,6 +42,12 @@ def value_type(
     """The type that the first ``rows`` stand for, or None if they are plain numbers."""
     if reading.input_dtype:
         return reading.input_dtype
+    scales = [each for each in (*source.kept_names, *source.other_names) if _SCALE.fullmatch(each)]
+    if scales and rows.dtype.kind in "iu" and not are_bytes:
+        raise ValueError(
+            f"{where}: these integers seem to be quantized, with {scales[0]!r} beside them; save "
+            "the floats that they stand for, or to read the integers, give --input-dtype"
+        )
     text = "  ".join(source.type_labels).lower()
     text = re.sub(r"(?<!u)binary|packed", "", text) if are_bytes else text  # As any bytes are.
     said = [k for k, word in _SPELLINGS.items() if re.search(f"(?<![a-z])({word})(?![a-z])", text)]
@@ -53,6 +60,11 @@ def value_type(
             return "float32"
         if stated or fills_width:
             return stated or "bit"
+        if _is_foreign(rows):
+            raise ValueError(
+                f"{where}: its bytes seem to be floats that are big-endian, or that follow a "
+                "header; export the vectors as text or as lists"
+            )
     elif rows.dtype.kind in "iu" and rows.itemsize == 2 and stated in ("float16", "bfloat16"):
         return stated
     elif _fit_bytes(rows) and _were_quantized_to_bits(source.path, rows.shape[1]):
@@ -102,6 +114,20 @@ def _is_float32(raw: Array) -> bool:
         return True
     first, last = np.percentile(high, [1, 99])
     return bool(((first - 1 <= low) & (low <= last + 1)).mean() < 0.7)
+
+
+def _is_foreign(raw: Array) -> bool:
+    """Whether these rows of bytes are float32 in a form that no --input-dtype gives."""
+    if len(raw) < 4:
+        return False
+    n_fixed = int(np.argmin(np.append((raw == raw[0]).all(axis=0)[:32], False)))
+    starts = [at for at in range(n_fixed + 1) if (size := raw.shape[1] - at) >= 20 and not size % 4]
+    swapped = (
+        raw[:, at:].reshape(len(raw), -1, 4)[..., ::-1].reshape(len(raw), -1) for at in starts
+    )
+    shifted = (raw[:, at:] for at in starts if at)
+    forms = map(np.ascontiguousarray, (*swapped, *shifted))
+    return any(_is_float32(each) and len(np.unique(each[:, 0])) > len(raw) ** 0.5 for each in forms)
 
 
 def _hide_floats(rows: Array) -> bool:

@@ -5,6 +5,7 @@ and others, 2011). If that is not enough, it goes on with other cells.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,14 +27,15 @@ from lowdim.recall.estimates import lower_bound, without_own
 
 N_SAMPLED = 1000  # Rows that choose the effort. As many others measure the recall.
 _FEWEST_ROWS = 16_000  # Among fewer, an exact search is about as fast.
-_CELL_ROWS, _MOST_VISITS = 500, 48
+_CELL_ROWS = 280  # Or half the root of all rows, so that finding a row's cells stays cheap.
+_MOST_VISITS = 48
 _MOST_MET = 1 / 2  # Of all rows. If each must meet more, an exact search is as fast.
 _RECOVERED = 2.4  # By this factor a round among neighbours usually cuts the misses.
 _ROUND_VISITS = 10  # It costs about as much as so many visits.
 _SHORTEST_LIST = 12  # Shorter lists have too few neighbours' neighbours.
 _MOST_FORWARD, _MOST_BACKWARD = 32, 48  # In a row's group: rows that it lists, and that list it.
 _MOST_STARTS = 5  # Each with new cells, which may miss half as many as the last.
-_ROUND_STEPS = 4  # The recall is checked after each.
+_ROUND_STEPS = 6  # The recall is checked after each.
 
 
 def shares_found(squares: Array, true_squares: Array) -> Array:
@@ -86,7 +88,8 @@ class Descent:
 
     def _plan(self, missed: float) -> tuple[ScaledRows, int] | None:
         """Centres, and the visits after which at most this share of neighbours has not met."""
-        n, size = len(self._rows), max(_CELL_ROWS, 4 * self._k)
+        n = len(self._rows)
+        size = max(_CELL_ROWS, math.isqrt(n) // 2, 4 * self._k)
         first_few = self._true_rows[:, :: -(-self._k // 16)]
         with progress.stage("Finding cells"):
             while size < _MOST_MET * n:

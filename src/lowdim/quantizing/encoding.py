@@ -65,6 +65,7 @@ class Encoding(NamedTuple):
     queries: VectorMap
     dtype: str
     metric: str
+    limit: float  # The greatest magnitude of a value: `LIMITS`, or less for a database's sake.
 
     @property
     def n_components(self) -> int:
@@ -103,7 +104,7 @@ class Encoding(NamedTuple):
             if self.dtype == "bit":
                 out[block] = np.packbits(Y > 0, axis=1)
                 continue
-            if abs(Y).max() > (limit := LIMITS[self.dtype]):
+            if abs(Y).max() > (limit := self.limit):
                 unclipped, Y = Y, Y.clip(-limit, limit)
                 clipped = clipped | (squared_lengths(unclipped - Y) > _NOTICEABLE**2 * Y.shape[1])
             if clipped is not False:  # Under cosine, rows of zeros are meant to land far away.

@@ -18,7 +18,7 @@ from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.sampling import evenly_spaced
 from lowdim.distances.metrics import normalized, unit_rows
 from lowdim.distances.principal import principal_directions
-from lowdim.quantizing.encoding import LIMITS, Encoding, VectorMap, squared_lengths
+from lowdim.quantizing.encoding import Encoding, VectorMap, squared_lengths
 
 _MOST_DIRECTIONS = 4096
 _FAR = 10  # A row that is this many times as far out as most would dominate the fit.
@@ -70,7 +70,14 @@ class MapFitter:
         self._pairs: dict[float | None, tuple[Array, Array]] = {}
 
     def encoding(
-        self, dtype: str, size: int, metric: str, options: MapOptions, *, quick: bool = False
+        self,
+        dtype: str,
+        size: int,
+        metric: str,
+        limit: float,
+        options: MapOptions,
+        *,
+        quick: bool = False,
     ) -> Encoding:
         """For ``size`` values, searched by ``metric``. If ``quick``, bits get a random rotation."""
         share = options.length_share if size > 1 and metric != "inner_product" else 0.0
@@ -99,7 +106,7 @@ class MapFitter:
         elif dtype in ("int8", "uint8"):
             rows = coordinates(self._calibrating, constant)[0] @ rotation
             queries = self._Q @ for_queries @ rotation[:width]
-            gain = LIMITS[dtype] / (float(max(abs(rows).max(), abs(queries).max())) or 1)
+            gain = limit / (float(max(abs(rows).max(), abs(queries).max())) or 1)
         matrix = gain * (for_rows @ rotation[:width])
         extra = rotation[-1] * has_extra
         weights = (gain**2 * constant, gain**2 * of_z, of_y)
@@ -109,6 +116,7 @@ class MapFitter:
             self._queries._replace(matrix=query_matrix, extra=0 * extra),
             dtype,
             metric,
+            limit,
         )
 
     def _directions(self, shrinkage: float | None) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from lowdim._core.errors import GuaranteeError
 from lowdim._core.estimate import Estimate
 from lowdim._core.running import progress
 from lowdim.catalogs.databases import ANY_DATABASE, DTYPE_BITS
+from lowdim.quantizing.distances import fitted_curve
 from lowdim.quantizing.encoding import Encoding, size_name
 from lowdim.quantizing.fitting import MapFitter
 from lowdim.quantizing.measuring import stored_recalls
@@ -26,6 +27,7 @@ from lowdim.recall.tuning import TuningSet, tuning_depth
 _N_QUERIES, _MOST_QUERIES = 1000, 20_000  # That measure the recall. Half as many tune.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 40_000, 2**24  # The most that a map is fitted to.
 _FEWEST_TO_SPLIT = 100  # Fewer rows, or fewer queries, are not shared out among three uses.
+_NEARLY = 0.75  # Vectors with this share of the bytes of float16 hardly repay their map.
 _POOL_A_CANDIDATE = 6  # Rows near a query that could be taken for each of its candidates.
 
 
@@ -70,7 +72,7 @@ class QuantizeJob:
         self._truth, near = ground_truths(
             source, target.metric, (measuring, k + 1), (tuning, depth)
         )
-        pool = TuningSet.around(near, k)
+        self._pool = pool = TuningSet.around(near, k)
         with progress.stage("Finding principal directions"):
             shared = (wanted_rows(pool), target.metric, seed)
             self._fitter = MapFitter(sample, fitting, *shared)
@@ -100,7 +102,8 @@ class QuantizeJob:
             n_candidates,
         )
         database = None if target.database is ANY_DATABASE else target.database.name
-        quantizer = Quantizer(encoding, measurement, database, feature_names)
+        curve = fitted_curve(encoding, self._pool)
+        quantizer = Quantizer(encoding, measurement, database, feature_names, curve)
         tried = {dtype: sizes for dtype in DTYPE_BITS if (sizes := self._sizes.tried(dtype))}
         return Outcome(quantizer, list(self._notes(encoding, recall)), recalls, tried)
 
@@ -168,3 +171,24 @@ class QuantizeJob:
             yield "only two rows in five can be queries, since the others fit the map and its size"
         if encoding.n_bytes >= (before := source.n_features * source.dtype.itemsize):
             yield f"the vectors are no smaller than the rows, which take {before:,} bytes each"
+        elif (
+            encoding.n_bytes >= _NEARLY * 2 * source.n_features
+            and source.dtype.itemsize > 2
+            and self._can_cast()
+        ):
+            yield (
+                f"a plain cast to {self._target.database.types['float16'].name} takes "
+                f"{2 * source.n_features:,} bytes a row, needs no map, and usually keeps nearly "
+                "every neighbour; for a far smaller index, try bits with re-ranking (--dtype bit "
+                "--n-candidates 40)"
+            )
+        if encoding.dtype == "bit" and self._target.metric == "inner_product":
+            yield (
+                "as bits for an inner product, queries lie far from all rows, so an index such as "
+                "HNSW may find only half as many; search them exactly, or take another dtype"
+            )
+
+    def _can_cast(self) -> bool:
+        return self._target.database.can_search(
+            "float16", self._source.n_features, self._target.metric
+        )

@@ -12,11 +12,13 @@ import numpy as np
 from lowdim._core import checks
 from lowdim._core.arrays.frames import by_name, checked_names
 from lowdim._core.arrays.rows import Array, as_rows_or_vector
+from lowdim._core.results import bound_text
 from lowdim._core.storage import container
 from lowdim._core.storage.atomic import PathLike, replacing
 from lowdim.catalogs.databases import DATABASES, DTYPE_BITS
 from lowdim.distances.metrics import METRICS
-from lowdim.quantizing.encoding import Encoding, VectorMap, size_name
+from lowdim.quantizing.distances import COVERED, DistanceCurve
+from lowdim.quantizing.encoding import LIMITS, Encoding, VectorMap, size_name
 from lowdim.recall.measurement import Measurement, checked_measurement
 from lowdim.recall.sample import guarantee_line
 
@@ -63,7 +65,10 @@ class Quantizer:
     dtype : {"float32", "float16", "int8", "uint8", "bit"}
     metric : {"euclidean", "inner_product", "hamming"}
         What to search the stored vectors by. It need not be the metric of the original rows, whose
-        order it approximates. The distances themselves are in another unit.
+        order it approximates. The distances themselves are in another unit: see
+        `original_distances`.
+    distance_error : float or None
+        For 95% of a sample's results, `original_distances` was within this of the true distance.
     feature_names : tuple of str, or None
         If the rows had named columns, later rows and queries are matched to them by name.
 
@@ -87,7 +92,9 @@ class Quantizer:
         measurement: StoredRecall,
         database: str | None,
         feature_names: tuple[str, ...] | None,
+        curve: DistanceCurve | None = None,
     ) -> None:
+        self._curve, self.distance_error = curve, None if curve is None else curve.error
         self._encoding, self._measurement, self._database = encoding, measurement, database
         self.n_features, self.n_components = len(encoding.rows.centre), encoding.n_components
         self.dtype, self.metric, self.feature_names = encoding.dtype, encoding.metric, feature_names
@@ -127,6 +134,54 @@ class Quantizer:
         """
         return self._mapped(queries, "queries", as_queries=True)
 
+    def original_distances(self, stored: Any) -> Any:
+        """Estimate the distances between the original rows from those that the database gave.
+
+        So a threshold on cosine or Euclidean distance keeps its meaning. It follows a rising curve
+        that was fitted to the results of sample queries, and errs by about `distance_error`. Below
+        and beyond the distances that those had, it is a straight line, and may err by more.
+
+        Parameters
+        ----------
+        stored : float or array
+            Hamming distances for bits, and else Euclidean ones that are not squared. Take the root
+            of what faiss, Milvus, Redis, LanceDB and USearch return.
+
+        Returns
+        -------
+        float or ndarray
+            In the ``metric`` that `quantize` was given. For cosine, 1 - cos.
+
+        Raises
+        ------
+        ValueError
+            For the inner product, since the map drops the length of a query.
+
+        Examples
+        --------
+        >>> import lowdim, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(2000, 64)) / np.arange(1, 65)
+        >>> result = lowdim.quantize(X, metric="cosine", dtype="float16", n_components=48)
+        >>> query = result.quantizer.transform_queries(X[0]).astype(float)
+        >>> found = np.sort(np.linalg.norm(result.vectors - query, axis=1))[1]
+        >>> true = np.sort(1 - X @ X[0] / np.linalg.norm(X, axis=1) / np.linalg.norm(X[0]))[1]
+        >>> bool(abs(result.quantizer.original_distances(found) - true) < 0.01)
+        True
+        """
+        if (metric := self._measurement.input_metric) == "inner_product":
+            raise ValueError(
+                "inner products cannot be recovered, since the map drops the length of a query; "
+                "compute them from the original rows that were found"
+            )
+        if self._curve is None:
+            raise ValueError("this quantizer was saved without its distances; quantize again")
+        if (given := np.asarray(stored)).dtype.kind not in "fiu":
+            raise TypeError(f"stored must be distances, got {stored!r:.60}")
+        for bad in given[~(given >= 0)][:1]:
+            raise ValueError(f"a distance must be at least 0, got {bad}")
+        given = given.astype(np.float64)
+        return self._curve(np.sqrt(given) if self.dtype == "bit" else given, metric)[()]
+
     def save(self, path: PathLike) -> None:
         """Write the quantizer to a file, whole or not at all.
 
@@ -152,6 +207,7 @@ class Quantizer:
         """
         known = {n: getattr(self, n) for n in ("n_features", "n_components", "dtype", "metric")}
         known |= {"n_bytes": self._encoding.n_bytes, "database": self._database}
+        known["distance_error"] = self.distance_error
         return known | self._measurement.to_dict()
 
     def __repr__(self) -> str:
@@ -168,6 +224,11 @@ class Quantizer:
             f"{4 * self.n_features:,}",
             *self._measurement.lines(),
         ]
+        if self.distance_error is not None:
+            lines.append(
+                f"original_distances estimates the {self._measurement.input_metric} distances of "
+                f"results, {COVERED:.0%} of them to within {bound_text(self.distance_error, 2)}"
+            )
         if self._database in DATABASES:
             declared = DATABASES[self._database].declared(
                 self.dtype, self.n_components, self.metric
@@ -207,6 +268,7 @@ def clipping_note(n_clipped: int, n_rows: int, as_queries: bool = False) -> str:
 def export(quantizer: Quantizer, path: Path, suffix: str) -> None:
     """Write the maps as .json or .npz. Both have the same flat names."""
     values = {n: getattr(quantizer, n) for n in ("n_features", "n_components", "dtype", "metric")}
+    values |= {"limit": quantizer._encoding.limit} if "int8" in quantizer.dtype else {}
     values |= {"feature_names": quantizer.feature_names} if quantizer.feature_names else {}
     for side, each in zip(_SIDES, quantizer._encoding[:2], strict=True):
         values |= {f"{side}_{name}": value for name, value in each._asdict().items()}
@@ -228,6 +290,10 @@ def saved_form(quantizer: Quantizer) -> container.Saved:
         "measurement": measured.to_dict(),
     }
     arrays: dict[str, Array] = {}
+    if encoding.limit != LIMITS[encoding.dtype]:
+        fields["limit"] = encoding.limit
+    if (curve := quantizer._curve) is not None:
+        fields["distance_error"], arrays["distance_knots"] = curve.error, np.array(curve[:2])
     for side, each in zip(_SIDES, encoding[:2], strict=True):
         fields[side] = {name: getattr(each, name) for name in ("normalize", "scale", "weights")}
         arrays |= {f"{side}_{name}": getattr(each, name) for name in ("centre", "matrix", "extra")}
@@ -259,9 +325,19 @@ def restore(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Quantizer
         normalize = checks.flag("normalize", fields[side]["normalize"])
         scale = checks.positive("scale", fields[side]["scale"])
         maps.append(VectorMap(normalize, scale=scale, weights=(constant, of_z, of_y), **parts))
+    limit, curve = LIMITS[dtype], None
+    if "limit" in fields:
+        limit = min(limit, checks.positive("limit", fields["limit"]))
+    if (knots := arrays.get("distance_knots")) is not None:
+        is_table = knots.ndim == 2 and len(knots) == 2 and knots.size and knots.dtype == "f8"
+        if not (is_table and np.isfinite(knots).all() and (np.diff(knots, prepend=0) >= 0).all()):
+            raise ValueError("expected distance_knots to be two rising rows")
+        error = checks.number("distance_error", fields["distance_error"])
+        curve = DistanceCurve(knots[0].copy(), knots[1].copy(), error)
     return Quantizer(
-        Encoding(maps[0], maps[1], dtype, metric),
+        Encoding(maps[0], maps[1], dtype, metric, limit),
         StoredRecall.from_dict(fields["measurement"]),
         None if database is None else f"{database!s:.40}",
         checked_names(fields["feature_names"], d),
+        curve,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running import progress
 from lowdim.catalogs.databases import Database
-from lowdim.quantizing.encoding import Encoding
+from lowdim.quantizing.encoding import LIMITS, Encoding
 from lowdim.quantizing.fitting import MapFitter, MapOptions
 from lowdim.quantizing.measuring import stored_recalls
 from lowdim.recall.sample import RecallTarget
@@ -45,7 +45,7 @@ class VectorSizes:
     def encoding(self, dtype: str, size: int, fitter: MapFitter | None = None) -> Encoding:
         """With the options that were chosen, and perhaps from a fitter that has seen more."""
         fitter = fitter or self._fitter
-        fit = partial(fitter.encoding, dtype, size, self._metric(dtype), self._options_of(dtype))
+        fit = partial(fitter.encoding, *self._form(dtype, size), self._options_of(dtype))
         if dtype != "bit":
             return fit()
         # A fitted rotation mostly beats a random one, but on some data it loses.
@@ -56,7 +56,7 @@ class VectorSizes:
     ) -> Array:
         options, quick = options or self._options_of(dtype), quick and dtype == "bit"
         if (key := (dtype, size, options, quick)) not in self._recalls:
-            encoding = self._fitter.encoding(dtype, size, self._metric(dtype), options, quick=quick)
+            encoding = self._fitter.encoding(*self._form(dtype, size), options, quick=quick)
             self._recalls[key] = self._in_pool(encoding)
         return self._recalls[key]
 
@@ -133,6 +133,10 @@ class VectorSizes:
         """Judged without fitting a rotation for bits, which is slow."""
         misses = 1 - self.recalls(dtype, size, quick=True).mean()
         return bool(_LEAST_MISSES * misses > 1 - target.recall)
+
+    def _form(self, dtype: str, size: int) -> tuple[str, int, str, float]:
+        limit = self._database.byte_limit if dtype == "int8" else LIMITS[dtype]
+        return dtype, size, self._metric(dtype), float(limit)
 
     def _metric(self, dtype: str) -> str:
         """What the database searches by. The offset of uint8 would change inner products."""

@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import sqlite3
 import threading
 import time
@@ -11,6 +10,8 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
+
+from lowdim._core import platforms
 
 T = TypeVar("T")
 
@@ -220,6 +221,6 @@ class _ForkGate:
 
 
 _gate = _ForkGate()
-os.register_at_fork(
+platforms.at_fork(
     before=_gate.before_fork, after_in_parent=_gate.after_fork, after_in_child=_gate.reset
 )

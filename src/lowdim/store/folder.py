@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from lowdim._core.platforms import sync_folder
 from lowdim._core.running.forking import ForkSafeLock
-from lowdim._core.storage.atomic import flush_names
 from lowdim.store import DATABASE_NAME, is_store, upkeep
 from lowdim.store.connections import Connection, Connections
 from lowdim.store.database import (
@@ -169,5 +169,5 @@ def _make_folder(path: Path, read_only: bool) -> None:
             f"{min(names)!r}; a new store needs a new or empty folder"
         )
     (path / DATABASE_NAME).touch()
-    flush_names(path)
-    flush_names(path.absolute().parent)
+    sync_folder(path)
+    sync_folder(path.absolute().parent)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lowdim._core.running import progress
-from lowdim._core.storage.atomic import locked
+from lowdim._core.storage.locks import locked
 from lowdim.store import fitting
 from lowdim.store.connections import Connection, Connections
 from lowdim.store.database import StoreState, Transaction
@@ -146,9 +146,9 @@ def _publish(connections: Connections, plan: _NewIndex) -> None:
         kept = connections.read(lambda connection: Transaction(connection).state.index_name)
         for path in folder.iterdir():
             if FILE_NAME.fullmatch(path.name) and path.name != kept:
-                path.unlink(missing_ok=True)
+                with suppress(OSError):  # On Windows, one that is still mapped waits for next time.
+                    path.unlink()
 
 
 def _lock_file(connections: Connections) -> Path:
-    (path := connections.path.with_name(LOCK_NAME)).touch()
-    return path
+    return connections.path.with_name(LOCK_NAME)

@@ -1,11 +1,12 @@
 """What must still work in a child that was forked while another thread held a lock."""
 
 import functools
-import os
 import sys
 import threading
 import weakref
 from typing import TYPE_CHECKING, Any
+
+from lowdim._core import platforms
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     cached_property = functools.cached_property
@@ -40,4 +41,4 @@ def _free_all() -> None:
 
 
 _locks: weakref.WeakSet[ForkSafeLock] = weakref.WeakSet()
-os.register_at_fork(after_in_child=_free_all)
+platforms.at_fork(after_in_child=_free_all)

@@ -10,19 +10,21 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+from lowdim._core import platforms
+
 _PROCESS = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def cpu_count() -> int:
     """The CPUs that the process may run on, up to its quota of CPU time, rounded up."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cpus = platforms.usable_cpus()
     return min(cpus, _cpu_quota() or cpus)
 
 
 def memory_bytes() -> int:
     """The machine's memory, up to the limit at which the process would be killed."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits = [platforms.physical_memory()]
     for group in _groups("memory"):
         limits += _numbers(group / "memory.max", group / "memory.limit_in_bytes")
     return min(limits)

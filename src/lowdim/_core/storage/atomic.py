@@ -1,15 +1,14 @@
 """The one way to write a file: under a temporary name, renamed when it is whole."""
 
-import errno
-import fcntl
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
+from lowdim._core import platforms
 from lowdim._core.running.machine import is_mount_point
 from lowdim._core.storage import permissions
 
@@ -66,7 +65,7 @@ class Replacements(AbstractContextManager["Replacements"]):
             for each in self._all:
                 _remove(each.previous)
         for parent in {each.target.parent for each in self._all}:
-            flush_names(parent)
+            platforms.sync_folder(parent)
 
 
 class _Replacement:
@@ -85,7 +84,7 @@ class _Replacement:
                 os.link(self.target, self.previous)
             except OSError:  # Not every file system has hard links.
                 self.target.rename(self.previous)
-        self.temporary.replace(self.target)
+        platforms.replace(self.temporary, self.target)
 
     def undo(self) -> None:
         was_placed = not self.temporary.exists()
@@ -121,50 +120,12 @@ def require_replaceable(path: PathLike, *, folder: bool = False) -> None:
         )
 
 
-@contextmanager
-def locked(path: Path, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Wait until no other process holds this lock on a file, which its holder is to replace."""
-    while True:
-        with _opened_to_lock(path) as file:
-            require_replaceable(path)
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                on_wait()
-                fcntl.flock(file, fcntl.LOCK_EX)
-            try:
-                if os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                    yield
-                    return
-            finally:
-                fcntl.flock(file, fcntl.LOCK_UN)  # A child that was forked has the file open too.
-
-
-def _opened_to_lock(path: Path) -> IO[bytes]:
-    """NFS grants an exclusive lock only on a file that is open for writing."""
-    return path.open("r+b" if path.is_file() and os.access(path, os.W_OK) else "rb")
-
-
 def flush(path: Path) -> None:
     """Wait for the disk. Without this, a power cut could leave a new name on an empty file."""
     for each in path.iterdir() if path.is_dir() else [path]:
-        with each.open("rb") as written:
-            os.fsync(written.fileno())
+        platforms.sync_file(each)
     if path.is_dir():
-        flush_names(path)
-
-
-def flush_names(folder: Path) -> None:
-    """A rename outlasts a power cut only once its folder is synced, where that can be done."""
-    with suppress(PermissionError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
-                raise
-        finally:
-            os.close(descriptor)
+        platforms.sync_folder(path)
 
 
 def _remove(path: Path) -> None:

@@ -5,6 +5,8 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
+from lowdim._core import platforms
+
 _ACCESS_LIST = "system.posix_acl_access"  # Where Linux keeps the rights of further users.
 
 
@@ -35,15 +37,13 @@ def copy_from(old: Path, new: Path) -> None:
         for each in new.iterdir():
             copy_from(old / each.name if (old / each.name).exists() else first, each)
     _share_like(old, new)
-    with suppress(OSError):  # Only root may give a file away.
-        os.chown(new, old.stat().st_uid, -1)
+    platforms.change_owner(new, old.stat().st_uid, -1)  # Only root may give a file away.
 
 
 def _share_like(old: Path, new: Path, *, add: int = 0, remove: int = 0) -> None:
     status = old.stat()
     mode = stat.S_IMODE(status.st_mode)
-    with suppress(OSError):
-        os.chown(new, -1, status.st_gid)
+    platforms.change_owner(new, -1, status.st_gid)
     if new.stat().st_gid != status.st_gid:  # Another group gets only what everyone had.
         mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
     elif hasattr(os, "getxattr"):

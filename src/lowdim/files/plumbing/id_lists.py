@@ -1,5 +1,6 @@
 """Files that list ids."""
 
+import re
 from pathlib import Path
 
 from lowdim import formats
@@ -26,13 +27,21 @@ def ids_in(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
         except ValueError:
             raise ValueError(f"{name} must be UTF-8 text with one id on each line") from None
         notes += [f"{name}: it is read as Windows-1252"] * (text.encoding == "cp1252")
+        titles = (
+            re.split(r"[,;\t]", lines[0].replace('"', "").casefold()) if len(lines) == 1 else []
+        )
+        is_table = formats.extension(path) in (".csv", ".tsv")
+        if {"id", (id_name or "id").casefold()} & set(titles) or (is_table and id_names(titles)):
+            notes.append(f"{name}: it has only a header, and no id")
+            return []
         return lines
 
 
 def _column_of_ids(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
     table = formats.open_table(path, Reading())
     names = table.first().table.column_names
-    found = [id_name] if id_name in names else id_names(names)
+    alike = [name for name in names if name.casefold() == (id_name or "").casefold()]
+    found = [id_name] if id_name in names else alike or id_names(names)
     if len(found) != 1:
         raise ValueError(f"{path} needs one column called {id_name or 'id'!r}, and has {names}")
     notes.append(f"{path}: the ids are the column {found[0]!r}")

@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from lowdim._core import platforms
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, packed
 from lowdim._core.running import progress
@@ -46,5 +47,5 @@ class MappedRows:
         cuts = np.flatnonzero(np.diff(numbers * self.array.strides[0] // _WINDOW_BYTES)) + 1
         for some, part in zip(np.split(numbers, cuts), np.split(out, cuts), strict=True):
             part[...] = self.array[some]
-            self._map.madvise(mmap.MADV_DONTNEED)
+            platforms.release_pages(self._map)
         return out

@@ -26,7 +26,7 @@ _MEMBERSHIPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24)  # The cells of a row that 
 _SAMPLE_A_CELL = 48
 _FILLED = 0.5  # The mean cell, as a share of a bag. Cells differ in size.
 # The misses that the cells may cause and that one bag may have, as multiples of those allowed. A
-# bag may have more, since most pairs share several.
+# bag may have more, since it misses mostly rows that are no true neighbours, and pairs share bags.
 _CELL_MISSES, _BAG_MISSES = 0.5, 2.0
 _MERGED_PLACES = 2**22  # In the lists that one task merges.
 
@@ -65,7 +65,7 @@ def write_neighbors(job: ClusterJob, k: int, metric: str, recall: float, seed: i
         centres, count = (None, 1) if sampled is None else _cells(job, request, sampled, missed)
         route = partial(_route, request, centres, count)
         bags, copies = job.bags(route, 1 if centres is None else len(centres))
-        share = 1 - _BAG_MISSES * missed if centres is not None else 1 - missed
+        share = 1 - missed * (_BAG_MISSES if len(bags) > 1 else 1)
         asked = request._replace(recall=1.0 if sampled is None else max(recall / 2, share))
         done = job.search(_search, bags, asked, spare, watched, job.write_results)
         runs += copies + [run for run, _ in done]

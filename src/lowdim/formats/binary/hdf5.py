@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, Rows, as_rows
 from lowdim._core.errors import import_extra
 from lowdim.formats.binary import named_arrays, npy
@@ -22,6 +23,7 @@ __all__ = ["read", "write"]
 
 h5py = import_extra("h5py", "hdf5")
 _SPARSE_PARTS = ("data", "indices", "indptr")
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _NOT_OF_ROWS = re.compile(r"(^|/)(var|features|col_attrs|(__)?categories)/|/categories$")
 
 
@@ -56,6 +58,7 @@ class Hdf5Source(npy.StoredArraySource):
             for key in (*self._columns.values(), *self.benchmark):
                 self._require_stored(key, found[key])
             others = dict.fromkeys([*found, *groups, *unreadable])
+            self.other_names = [*others, *file[self.key].attrs, *file.attrs]
             self.notes += named_arrays.left_out_note(self.key, others, self._columns.values())
 
     def _read_attributes(self, file: Any, found: dict[str, Any], reading: Reading) -> None:
@@ -63,6 +66,15 @@ class Hdf5Source(npy.StoredArraySource):
         self.type_labels = [self.key, *type_labels(attributes.items())]
         if isinstance(width := attributes.get("dimension"), np.integer):
             self.stated_width = int(width)
+        own = {} if self.sparse else file[self.key].attrs
+        self._packing = {name: np.asarray(own[name]) for name in _PACKING if name in own}
+        if any(each.dtype.kind not in "fiu" or each.size != 1 for each in self._packing.values()):
+            raise ValueError(f"{self.name}: one of {', '.join(self._packing)} is not one number")
+        if self._packing:
+            self._is_unsigned = "true" in str(own.get("_Unsigned", "")).lower()
+            scaling = [self._packing[name].dtype for name in _PACKING[:2] if name in self._packing]
+            self.dtype = np.result_type(*map(float_type, (self.dtype, *scaling)))
+            self.notes += ["scale_factor and add_offset are applied to it"] * bool(scaling)
         if "col_attrs" in file and self.key.startswith(("matrix", "layers/")):  # Loom's layout.
             if reading.transpose is None:
                 raise ValueError(
@@ -108,7 +120,16 @@ class Hdf5Source(npy.StoredArraySource):
                 if rows is None:
                     rows = file[self.key][run if len(self.shape) > 1 else ()]
                     rows = rows.reshape(-1, self.n_features)
-                yield Block(rows, kept_table(kept))
+                yield Block(self._unpacked(rows) if self._packing else rows, kept_table(kept))
+
+    def _unpacked(self, stored: Array) -> Array:
+        """By the conventions of netCDF, which xarray follows."""
+        packing = {name: value.item() for name, value in self._packing.items()}
+        is_missing = np.isin(stored, [packing[name] for name in _PACKING[2:] if name in packing])
+        if self._is_unsigned and stored.dtype.kind == "i":
+            stored = stored.astype(f"u{stored.itemsize}")
+        rows = stored * float(packing.get("scale_factor", 1)) + float(packing.get("add_offset", 0))
+        return np.where(is_missing, np.nan, rows).astype(self.dtype)
 
 
 def _contents(file: Any) -> tuple[dict[str, Any], list[str], dict[str, UnreadableArray]]:

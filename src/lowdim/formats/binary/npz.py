@@ -83,6 +83,7 @@ class DenseNpzSource(npy.StoredArraySource):
         self._key = choose_array(self.name, shapes, reading.dataset, unreadable)
         self.set_array(shapes[self._key], headers[self._key].dtype)
         self.kept_names, self.type_labels = archive.columns(self.n_rows, [self._key]), [self._key]
+        self.other_names = list(archive.members)
         self.notes += named_arrays.left_out_note(self._key, archive.members, self.kept_names)
 
     def _blocks(self) -> Iterator[Block]:

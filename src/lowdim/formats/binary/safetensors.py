@@ -94,6 +94,7 @@ class SafetensorsSource(npy.StoredArraySource):
         self.kept_names = tuple(
             k for k, shape in shapes.items() if shape == (self.n_rows,) and k != self._key
         )
+        self.other_names = list(tensors)
         self.notes += named_arrays.left_out_note(self._key, tensors, self.kept_names)
 
     def _blocks(self) -> Iterator[Block]:

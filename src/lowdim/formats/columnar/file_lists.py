@@ -5,18 +5,19 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
+from lowdim.formats.columnar import delta
 from lowdim.formats.source import listed
 
 # A mark of each kind of table that needs its own library, what it is, and how to read it.
 _VERSIONED = {
-    "_delta_log/*": ("a Delta Lake table", "deltalake.DeltaTable(path).to_pyarrow_table()"),
     "metadata/*.metadata.json": ("an Iceberg table", "PyIceberg's scan().to_arrow()"),
     ".hoodie/*": ("a Hudi table", "Spark"),
     "_versions/*.manifest": ("a Lance table", "lance.dataset(path).to_table()"),
     ".zarray": ("a Zarr store", "zarr.open(path)"),
     "zarr.json": ("a Zarr store", "zarr.open(path)"),
 }
-_NEEDS_LIBRARY = re.compile(r'"deletionVector": ?\{|columnMapping\.mode": ?"(name|id)')
+# A file's name, with the folders of its partition, at the end of a path or an address.
+_OWN_PART = r'(?:[^"/=]+=[^"/]*/)*[^"/]+'
 
 
 def valid_files(folder: Path, names: list[str], data: list[str]) -> list[str]:
@@ -37,12 +38,15 @@ def valid_files(folder: Path, names: list[str], data: list[str]) -> list[str]:
 
 def _listed_in(root: Path) -> list[str] | None:
     """The valid files, if this folder has a list of them."""
-    log = sorted(root.glob("_delta_log/" + "[0-9]" * 20 + ".json"))
-    text = "\n".join(each.read_text("utf-8") for each in log)
-    if '"add"' in text and int(log[-1].stem) == len(log) - 1 and not _NEEDS_LIBRARY.search(text):
-        actions = (each for line in text.split("\n") if line for each in json.loads(line).items())
-        last = {unquote(a["path"]): verb for verb, a in actions if verb in ("add", "remove")}
-        return [name for name, verb in last.items() if verb == "add"]
+    if (root / delta.LOG).is_dir():
+        if (files := delta.plain_files(root)) is None:
+            raise ValueError(
+                f"{root} holds a Delta Lake table, whose files alone do not give its rows; "
+                + delta.REMEDY
+            )
+        return files
+    if (root / "_spark_metadata").is_dir():
+        return _streamed_files(root)
     for mark, (what, tool) in _VERSIONED.items():
         if any(root.glob(mark)):
             raise ValueError(
@@ -54,13 +58,9 @@ def _listed_in(root: Path) -> list[str] | None:
 
         groups = pq.read_metadata(root / "_metadata").to_dict()["row_groups"]
         return list({each["columns"][0]["file_path"] for each in groups}) or None
-    lists = [
-        *root.glob("_spark_metadata/[0-9]*"),
-        *root.glob("*manifest"),
-        *root.glob("state.json"),
-    ]
+    lists = [*root.glob("*manifest"), *root.glob("state.json")]
     text = "".join(each.read_text("utf-8", "replace") for each in lists if each.is_file())
-    paths = re.findall(r'"(?:path|url|filename)": ?"[^"]*?((?:[^"/=]+=[^"/]*/)*[^"/]+)"', text)
+    paths = re.findall(rf'"(?:path|url|filename)": ?"[^"]*?({_OWN_PART})"', text)
     if any((root / each).is_file() for each in paths):
         return paths
     # Each job of Databricks marks its start, and at its end lists what it added and removed.
@@ -75,3 +75,24 @@ def _listed_in(root: Path) -> list[str] | None:
             "that away if it is stale, or else move those lists away"
         )
     return list((added | others) - removed - stale) if added or stale else None
+
+
+def _streamed_files(root: Path) -> list[str]:
+    """The files that a Spark stream has committed. A compact list covers all earlier batches."""
+    named = (
+        re.fullmatch(r"(\d+)(\.compact)?", each.name) for each in root.glob("_spark_metadata/*")
+    )
+    batches = {int(each[1]): each[0] for each in named if each}
+    first = max((at for at, name in batches.items() if name.endswith("compact")), default=0)
+    files = []
+    for at in range(first, max(batches, default=-1) + 1):
+        text = (root / "_spark_metadata" / batches[at]).read_text("utf-8") if at in batches else ""
+        version, *lines = text.split("\n")
+        entries = [json.loads(line) for line in lines if line.strip()]
+        if version.strip() != "v1" or any(each.get("action", "add") != "add" for each in entries):
+            raise ValueError(
+                f"{root} holds a Spark stream, whose list of batch {at} is missing or of an "
+                "unknown kind; read it with Spark, and save that as Parquet"
+            )
+        files += [unquote(re.findall(f"{_OWN_PART}$", each["path"])[0]) for each in entries]
+    return files

@@ -12,6 +12,9 @@ _MARKS = {"parquet": (b"PAR1",), "arrow": (b"ARROW1", b"\xff\xff\xff\xff")}
 _SHARD = re.compile(
     r"(.*\D(?=\d+[-_]of[-_]\d)|(?:.*/)?[^/\d]*)(\d{1,9})([-_]of[-_](\d{1,9}))?(?!\d)[^/]*"
 )
+_ROLE = re.compile(  # Words that tell one table of a data set from another.
+    r"(?<![a-z])(train|test|valid(?:ation)?|val|dev|quer(?:y|ies)|questions?|answers)(?![a-z])"
+)
 _NO_DATA = re.compile(  # Marks of success, checksums and descriptions, which writers leave.
     r"_SUCCESS|_(common_)?metadata|_(committed|started)_\d+|\..*\.crc|\.DS_Store"
     r"|state\.json|dataset_info\.json"
@@ -33,6 +36,7 @@ def files_in(folder: Path, format: str) -> tuple[list[Path], list[str]]:
         )
     data = [name for name, file in files.items() if _is_data(name, file, format)]
     data = valid_files(folder, list(files), data)
+    _refuse_several_tables(folder, data, "load.sql" in files)
     notes = _missing_shards(folder, data)
     if not data:
         others = f", only {listed(list(files))}; name one file" if files else ""
@@ -44,6 +48,17 @@ def files_in(folder: Path, format: str) -> tuple[list[Path], list[str]]:
         if name not in taken and not _NO_DATA.fullmatch(file.name)
     ]
     return [files[name] for name in data], [f"not read: {listed(left)}"] * bool(left) + notes
+
+
+def _refuse_several_tables(folder: Path, names: list[str], is_export: bool) -> None:
+    """DuckDB exports each table of a database as a file. Other folders show it by their names."""
+    plain = ("/".join(part for part in name.split("/") if "=" not in part) for name in names)
+    roles = {"".join(_ROLE.findall(name.lower())[:1]) for name in plain}
+    if len(names if is_export else roles) > 1:
+        raise ValueError(
+            f"{folder} seems to hold several tables: {listed(names)}; name one file, or give each "
+            "table a folder of its own"
+        )
 
 
 def _missing_shards(folder: Path, names: list[str]) -> list[str]:

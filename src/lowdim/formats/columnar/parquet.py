@@ -1,6 +1,9 @@
 """Parquet, read one row group at a time."""
 
+import tempfile
+import weakref
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lowdim._core.arrays.blocks import block_size
+from lowdim.formats.columnar import delta
 from lowdim.formats.columnar.table import MOST_BATCH_ROWS, ColumnarTable, as_table, write_tables
+from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target
 from lowdim.formats.text.cells import is_list
 
@@ -73,7 +78,16 @@ def _require_plausible(file: Path, n_values: int) -> None:
         raise ValueError(f"{file} claims {n_values:,} values, but has {size:,} bytes")
 
 
-read = ParquetTable
+def read(path: Path, reading: Reading) -> ParquetTable:
+    if not (path / delta.LOG).is_dir() or delta.plain_files(path) is not None:
+        return ParquetTable(path, reading)
+    with ExitStack() as stack:
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "table.parquet"
+        delta.export(path, copy)
+        table = ParquetTable(copy, reading._replace(label=reading.name(path)))
+        weakref.finalize(table, stack.pop_all().close)
+    table.notes.append("deltalake read it, and may give its rows in another order next time")
+    return table
 
 
 def part_name(number: int) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import unquote
 
 import pyarrow as pa
 
@@ -14,13 +13,13 @@ from lowdim._core.arrays.frames import id_names
 from lowdim._core.arrays.rows import packed
 from lowdim.formats.chunks import byte_chunks
 from lowdim.formats.columnar.folders import files_in
+from lowdim.formats.columnar.partitions import partition_values
 from lowdim.formats.columns.table import Table, TableChunk
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target, unused_name
 from lowdim.formats.text.cells import is_list
 
 MOST_BATCH_ROWS = 2**16
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ColumnarTable(Table):
@@ -110,9 +109,7 @@ class ColumnarTable(Table):
                     )
 
     def _partition(self, file: Path) -> dict[str, str | None]:
-        """The values that folders such as year=2020 give."""
-        named = (folder.partition("=") for folder in file.relative_to(self.path).parent.parts)
-        return {unquote(k): None if v == _HIVE_NULL else unquote(v) for k, sign, v in named if sign}
+        return partition_values(file.relative_to(self.path))
 
     def _common_schema(self, schemas: Sequence[Any]) -> Any:
         for file, schema in zip(self.files, schemas, strict=True):

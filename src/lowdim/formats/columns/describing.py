@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from lowdim.formats.columns.lookalikes import look_like_vectors
+from lowdim.formats.columns.lookalikes import LONG_VECTOR, look_like_vectors
 from lowdim.formats.columns.passthrough import is_text
 from lowdim.formats.columns.vector_cells import (
     are_bits,
@@ -14,6 +14,7 @@ from lowdim.formats.columns.vector_cells import (
     is_bytes,
     is_spark,
     is_vector_text,
+    numbered_fields,
 )
 from lowdim.formats.names import LOOSE_VECTOR_NAME
 from lowdim.formats.text import cells
@@ -41,6 +42,9 @@ def describe(name: str, column: Any) -> ColumnProfile:
     kind, named = column.type, bool(LOOSE_VECTOR_NAME.fullmatch(name))
     if is_spark(kind):
         return ColumnProfile(name, vector=True, length=2**31)
+    if len(order := numbered_fields(kind)) >= (2 if named else LONG_VECTOR):
+        whole = not any(pa.types.is_floating(each.type) for each in kind)
+        return ColumnProfile(name, vector=True, length=len(order), whole=whole)
     if cells.is_list(kind):
         inner, items, lengths = kind, column, []
         while cells.is_list(inner):

@@ -16,6 +16,7 @@ from lowdim._core.arrays.rows import Array, Rows, stacked
 from lowdim.formats.columns.choosing import choose, nested_vector, require_vector_cells
 from lowdim.formats.columns.describing import is_fraction
 from lowdim.formats.columns.nested import unnested
+from lowdim.formats.columns.pretenders import refuse_long_form, refuse_sparse_pairs
 from lowdim.formats.columns.vector_cells import as_lists, has_sparse_rows, lengths_of, to_vectors
 from lowdim.formats.names import DIMENSION, LOOSE_VECTOR_NAME
 from lowdim.formats.options import Reading
@@ -78,6 +79,9 @@ class TableSource(Source):
         super().__init__(table.path, table.name)
         self.table, first, self.notes = table, table.first(), table.notes
         self._reading, self._gaps, remarks = reading, reading.skip_bad_rows, list[str]()
+        known = (*(reading.feature_names or ()), *reading.known_names)
+        self._respelled = _respelled(first.table.column_names, () if reading.columns else known)
+        remarks += [f"{old!r} is read as {new!r}" for old, new in list(self._respelled.items())[:1]]
         self._nested = nested_vector(self.name, first.table.schema, reading)
         found = table.vector_column if self._nested is None else ".".join(self._nested)
         if found is not None and not reading.columns:  # Without keep, which would drop columns.
@@ -87,6 +91,8 @@ class TableSource(Source):
             self.name, first.table, table.index_names, reading, self._has_fractions, remarks
         )
         self.kept_names = tuple(kept)
+        if not (reading.columns or reading.feature_names):
+            refuse_long_form(self.name, self._columns, first.table)
         if self._in_one_cell:
             name, self._decimal = self._columns[0], None
             is_nested = self._nested is not None or name == table.vector_column
@@ -142,6 +148,8 @@ class TableSource(Source):
                 fault = "the vector is missing, in every row; export the file with its vectors"
                 raise ValueError(f"{first.cell(0, name)}: {fault}")
         self._width = Counter(lengths[rows].tolist()).most_common(1)[0][0]
+        if not reading.columns:
+            refuse_sparse_pairs(self.name, name, sample)
         if not reading.columns and self._width != reading.n_features:
             require_vector_cells(self.name, name, self._width, sample, are_bytes)
         self.sparse = has_sparse_rows(lists.take(rows))
@@ -165,12 +173,16 @@ class TableSource(Source):
         return as_type(X, self._type, width, self.name) if self._type else X
 
     def _unnested(self, batch: TableChunk) -> TableChunk:
+        if self._respelled:
+            names = [self._respelled.get(each, each) for each in batch.table.column_names]
+            batch = batch._replace(table=batch.table.rename_columns(names))
         if self._nested is None:
             return batch
         return batch._replace(table=unnested(batch.table, self._nested, batch.where))
 
     def _has_fractions(self, name: str) -> bool:
-        values = (cells.plain(batch.table[name]).unique() for batch in self.table.batches())
+        batches = map(self._unnested, self.table.batches())
+        values = (cells.plain(batch.table[name]).unique() for batch in batches)
         return any(is_fraction(str(value)) for some in values for value in some.to_pylist())
 
     def _vectors_at(self, batch: TableChunk, lists: Any, rows: Array) -> Rows:
@@ -208,3 +220,14 @@ class TableSource(Source):
         if len({column.type for column in columns}) == 1:  # One call, however many columns.
             return convert(pa.concat_arrays(columns), 0).reshape(-1, n).T
         return np.array([convert(column, at) for at, column in enumerate(columns)]).T
+
+
+def _respelled(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """The names that differ from just one known name, which is absent, in letter case alone."""
+    counts = Counter(each.casefold() for each in (*names, *known))
+    absent = {each.casefold(): each for each in set(known) - set(names)}
+    return {
+        name: absent[folded]
+        for name in names
+        if (folded := name.casefold()) in absent and counts[folded] == 2
+    }

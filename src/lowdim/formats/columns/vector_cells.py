@@ -71,6 +71,15 @@ def is_spark(kind: Any) -> bool:
     return pa.types.is_struct(kind) and are_spark_fields({field.name for field in kind})
 
 
+def numbered_fields(kind: Any) -> list[int]:
+    """If a struct has only numbers, with names like field_0: their places, in the names' order."""
+    if not pa.types.is_struct(kind) or not all(cells.is_number(each.type) for each in kind):
+        return []
+    found = [re.fullmatch(r"(\D*)(\d{1,9})", each.name) for each in kind]
+    numbers = [int(each[2]) for each in found if each and found[0] and each[1] == found[0][1]]
+    return np.argsort(numbers).tolist() if 1 < len(numbers) == len(found) else []
+
+
 def are_spark_fields(names: set[str]) -> bool:
     return {"type", "values"} <= names <= {"type", "size", "indices", "values"}
 
@@ -123,6 +132,14 @@ def as_lists(column: Any, where: Where) -> tuple[Any, bool]:
         return as_lists(cells.only_items(column, where, _SEVERAL), where)
     if pa.types.is_null(kind) or cells.is_list(kind) or is_spark(kind):
         return column, False
+    if order := numbered_fields(kind):
+        fields, types = column.flatten(), {each.type for each in kind}
+        values = pa.concat_arrays(
+            [fields[at].cast("f8") if len(types) > 1 else fields[at] for at in order]
+        )
+        by_row = values.take(np.arange(len(values)).reshape(len(order), -1).T.ravel())
+        starts = np.arange(len(column) + 1) * len(order)
+        return pa.LargeListArray.from_arrays(starts, by_row, mask=column.is_null()), False
     if is_bytes(kind):
         return _from_bytes(column.to_pylist(), where)
     if not is_text(kind):
@@ -188,6 +205,15 @@ def _from_bytes(blobs: list[bytes | None], where: Where) -> tuple[Any, bool]:
     if next(filter(None, blobs), b"").startswith(npy.MARK):
         vectors = [_npy_vector(b, where(at)) if b else None for at, b in enumerate(blobs)]
         return pa.array(vectors), False
+    # pgvector's binary form starts with the number of its values, and an array's with its shape.
+    size = len(first := next(filter(None, blobs), b""))
+    as_vector = {(size - 4) // width << 16 for width in (2, 4) if size > 8 and not size % width}
+    as_array = re.match(rb"\0{3}\x01\0{3}.\0\0\x02[\xbc\xbd]", first)
+    if as_array or int.from_bytes(first[:4], "big") in as_vector:
+        raise ValueError(
+            f"{where(0)}: these bytes seem to be PostgreSQL's binary form, which is big-endian "
+            "after a header; export the column as text, without a function such as vector_send"
+        )
     ends = np.cumsum([0, *(len(blob or b"") for blob in blobs)])
     values = np.frombuffer(b"".join(filter(None, blobs)), np.uint8)
     return pa.LargeListArray.from_arrays(ends, values), True

@@ -12,10 +12,18 @@ import pyarrow.compute as pc
 from lowdim._core.arrays.rows import Array
 from lowdim.catalogs.databases import DATABASES
 from lowdim.formats.columns.passthrough import as_text
-from lowdim.formats.databases.table import column_names, has_control_characters, quoted
+from lowdim.formats.databases.table import (
+    Update,
+    VectorTable,
+    column_names,
+    has_control_characters,
+    quoted,
+    usable_name,
+)
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target, unused_name
 
+_PGVECTOR = DATABASES["pgvector"]
 _OPERATOR_CLASSES = {"euclidean": "l2", "inner_product": "ip", "hamming": "hamming"}
 _ESCAPES = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
 _LEAST_SEARCH, _MOST_SEARCH = 100, 1000  # For hnsw.ef_search. pgvector allows no more.
@@ -40,6 +48,7 @@ def write(target: Target, blocks: Iterator[Block]) -> None:
     with target.path.open("wb") as file:
         for vectors, kept in blocks:
             kept = pa.table({"id": first + np.arange(len(vectors))}) if kept is None else kept
+            kept = kept.select([table.update.id_name]) if table.update else kept
             if not first:
                 names = [*kept.column_names, unused_name(target.vector_name, kept.column_names)]
                 *names, table.vector = column_names(names, target.notes)
@@ -52,24 +61,72 @@ def write(target: Target, blocks: Iterator[Block]) -> None:
 
 def statements(target: Target) -> dict[str, str]:
     """For psql. The query takes the mapped query's text as its parameter."""
-    table, pgvector = target.table, DATABASES["pgvector"]
+    table = target.table
     assert table is not None
-    name, vector, kind = quoted(table.name), quoted(table.vector), pgvector.types[table.dtype].name
-    columns = "".join(f"{quoted(column)} {sql}, " for column, sql in table.columns.items())
     path = str(target.name).replace("'", "''")
-    # HNSW returns no more rows than ef_search, whatever the LIMIT, unless it may scan again.
-    settings = f"SET hnsw.ef_search = {min(_MOST_SEARCH, max(_LEAST_SEARCH, 2 * table.limit))};"
-    settings += " SET hnsw.iterative_scan = strict_order;" * (2 * table.limit > _MOST_SEARCH)
+    load = f"FROM '{path}' WITH (ENCODING 'UTF8')"
+    if table.update is not None:
+        return _updating(table, table.update, load)
+    name, vector = quoted(table.name), quoted(table.vector)
+    columns = "".join(f"{quoted(column)} {sql}, " for column, sql in table.columns.items())
     return {
         "extension": "CREATE EXTENSION IF NOT EXISTS vector;",
-        "create": f"CREATE TABLE {name} ({columns}{vector} {kind}({table.size}));",
-        "load": f"\\copy {name} FROM '{path}' WITH (ENCODING 'UTF8')",
-        "index": f"CREATE INDEX ON {name} USING hnsw "
-        f"({vector} {kind}_{_OPERATOR_CLASSES[table.metric]}_ops);",
-        "settings": settings,
+        "create": f"CREATE TABLE {name} ({columns}{vector} {_vector_type(table)});",
+        "load": f"\\copy {name} {load}",
+        "index": f"CREATE INDEX ON {name} {_index(table, vector)};",
+        "settings": _settings(table),
         "query": f"SELECT {', '.join(map(quoted, table.columns))} FROM {name} "
-        f"ORDER BY {vector} {pgvector.metrics[table.metric]} $1 LIMIT {table.limit};",
+        f"{_nearest(table, vector)};",
     }
+
+
+def _updating(table: VectorTable, update: Update, load: str) -> dict[str, str]:
+    """The id of the temporary table gets its type from the user's, and its key refuses repeats.
+
+    If the new column's name turns out to be taken, the values that are there stay.
+    """
+    name, key = ".".join(map(quoted, update.table.split(".", 1))), quoted(update.id_name)
+    vector = quoted(usable_name(f"{table.vector}_{table.name}"))
+    new = "pg_temp." + quoted(unused_name("lowdim_vectors", [update.table]))
+    query = f"SELECT {key} FROM {name} {_nearest(table, vector)};"
+    if update.original is not None:
+        original, operator = quoted(update.original), _PGVECTOR.metrics[update.metric]
+        query = (
+            f"SELECT {key} FROM (SELECT {key}, {original} FROM {name} {_nearest(table, vector)}) "
+            f"AS candidates ORDER BY {original} {operator} $2 LIMIT {update.n_neighbors};"
+        )
+    sql = {
+        "extension": "CREATE EXTENSION IF NOT EXISTS vector;",
+        "create": f"CREATE TABLE {new} AS SELECT {key} AS id, NULL::{_vector_type(table)} AS "
+        f"embedding FROM {name} LIMIT 0; ALTER TABLE {new} ADD PRIMARY KEY (id);",
+        "load": f"\\copy {new} {load}",
+        "column": f"ALTER TABLE {name} ADD COLUMN {vector} {_vector_type(table)};",
+        "fill": f"UPDATE {name} AS t SET {vector} = n.embedding FROM {new} AS n "
+        f"WHERE t.{key} = n.id{f' AND t.{vector} IS NULL' * update.adds_column}; DROP TABLE {new};",
+        "index": f"CREATE INDEX CONCURRENTLY ON {name} {_index(table, vector)};",
+        "settings": _settings(table),
+        "query": query,
+    }
+    return sql if update.adds_column else {step: sql[step] for step in ("create", "load", "fill")}
+
+
+def _vector_type(table: VectorTable) -> str:
+    return f"{_PGVECTOR.types[table.dtype].name}({table.size})"
+
+
+def _index(table: VectorTable, vector: str) -> str:
+    kind = _PGVECTOR.types[table.dtype].name
+    return f"USING hnsw ({vector} {kind}_{_OPERATOR_CLASSES[table.metric]}_ops)"
+
+
+def _settings(table: VectorTable) -> str:
+    """HNSW returns no more rows than ef_search, and a WHERE thins those, unless it may scan on."""
+    effort = min(_MOST_SEARCH, max(_LEAST_SEARCH, 2 * table.limit))
+    return f"SET hnsw.ef_search = {effort}; SET hnsw.iterative_scan = strict_order;"
+
+
+def _nearest(table: VectorTable, vector: str) -> str:
+    return f"ORDER BY {vector} {_PGVECTOR.metrics[table.metric]} $1 LIMIT {table.limit}"
 
 
 def _sql_type(kind: Any) -> str:

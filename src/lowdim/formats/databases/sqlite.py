@@ -115,4 +115,6 @@ def _values(column: Any) -> list[Any]:
         return [str(each) if (each or 0) >= 2**63 else each for each in column.to_pylist()]
     if pa.types.is_float16(column.type):
         column = pc.cast(column, pa.float32())
+    if pa.types.is_timestamp(column.type):  # SQLite reads a zone as +01:00, and not as +0100.
+        column = pc.replace_substring_regex(as_text(column), r"([-+]\d\d)(\d\d)$", r"\1:\2")
     return list((as_text(column) if _sql_type(column.type) == "TEXT" else column).to_pylist())

@@ -3,12 +3,24 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 _MOST_NAME_BYTES = 58  # PostgreSQL cuts names at 63, and some of ours get a suffix.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 # Names that PostgreSQL and SQLite give to hidden columns of every table.
 _HIDDEN = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid", "rowid")
 _PGVECTOR_TYPES = ("vector", "halfvec", "sparsevec")  # Tables and types share their names.
+
+
+class Update(NamedTuple):
+    """A user's table that gets the vectors as a new column. Its name may start with a schema's."""
+
+    table: str
+    id_name: str
+    original: str | None  # Its column of original vectors, if those are to re-rank.
+    metric: str  # Of those.
+    n_neighbors: int
+    adds_column: bool  # Otherwise the column is there, and only some rows are filled.
 
 
 @dataclass
@@ -20,6 +32,7 @@ class VectorTable:
     size: int
     metric: str
     limit: int
+    update: Update | None = None
     # The writer fills these in: the other columns with their SQL types, and the vector's name.
     columns: dict[str, str] = field(default_factory=dict)
     vector: str = "embedding"

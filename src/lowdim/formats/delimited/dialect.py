@@ -48,6 +48,7 @@ NumberedLines = list[tuple[int, str]]
 class TableLayout(NamedTuple):
     dialect: CsvDialect
     first_line: int  # Of the data.
+    header: CsvRecord | None
     names: list[str]
     notes: list[str]
     counted: tuple[int, CsvRecord] | None  # The number of rows and the last one, if known.
@@ -99,6 +100,12 @@ def sniff(text: TextFile, reading: Reading) -> TableLayout:
     if reading.skip_lines is None and (n_above := count_titles([c for _, c in rows], delimiter)):
         notes.append(f"what stands above line {rows[n_above][0]} was skipped as a title")
     (number, first), body = rows[n_above], [cells for _, cells in rows[n_above + 1 :]]
+    top = CsvRecord(number, JOINT.join(first), [])
+    body = [
+        cells for cells in body if cells != first
+    ] or body  # An appended batch repeats a header.
+    # Repeats of a header that is not the first record have not been looked for.
+    is_counted = evidence is not None and not (n_above or evidence.repeats_first)
     header = reading.header
     if header is None:
         header = is_header(first, body, f"{text.name}, line {number}")
@@ -111,8 +118,10 @@ def sniff(text: TextFile, reading: Reading) -> TableLayout:
         names, n_above = column_names(first, body, width), n_above + 1
     else:
         names, notes = [f"column {at + 1}" for at in range(width)], [*notes, "it has no header"]
-    counted = (evidence.n_records - n_above, evidence.last) if evidence and evidence.last else None
-    return TableLayout(dialect, rows[n_above][0], names, notes, counted)
+    counted = None
+    if is_counted and evidence and evidence.last:
+        counted = evidence.n_records - n_above, evidence.last
+    return TableLayout(dialect, rows[n_above][0], top if header else None, names, notes, counted)
 
 
 def _is_padded(head: NumberedLines, delimiter: str) -> bool:

@@ -43,6 +43,11 @@ def is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or is_vector_text(cell))
 
 
+def is_like(record: CsvRecord, other: CsvRecord | None) -> bool:
+    """Whether two have the same cells. Files that were joined bring their byte-order marks."""
+    return other is not None and other.text in (record.text, record.text.removeprefix("\ufeff"))
+
+
 def records(lines: Lines, dialect: CsvDialect, name: str) -> Iterator[CsvRecord]:
     """Each record that is not blank."""
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
@@ -63,6 +68,17 @@ def records(lines: Lines, dialect: CsvDialect, name: str) -> Iterator[CsvRecord]
             text = JOINT.join(_unpadded(cell, whole) for cell in text.split(JOINT))
         if text.strip(JOINT + PADDING + "\x1a"):
             yield CsvRecord(number, text, raw)
+
+
+def quoted_empty_cells(record: CsvRecord, dialect: CsvDialect) -> list[int]:
+    """The places of the cells that are written as two quotes."""
+    if dialect.quoting == "none" or '""' not in (raw := "".join(record.raw)):
+        return []
+    mark = re.escape(dialect.delimiter)
+    pad = "".join(each for each in PADDING if each != dialect.delimiter and dialect.padded)
+    around, between = f"[{pad}]*" * bool(pad), mark + "+" * (dialect.delimiter == " ")
+    cells = re.findall(rf'({around}"(?:[^"]|"")*+"{around}|[^{mark}\r\n]*)(?:{between}|\s*$)', raw)
+    return [at for at, cell in enumerate(cells) if cell.strip(PADDING) == '""']
 
 
 def _quoted_cells(raw: list[str], rest: Lines, dialect: CsvDialect, where: str) -> list[str]:
@@ -97,7 +113,9 @@ class QuotingEvidence:
     """What reading a whole file in one dialect gives."""
 
     dialect: CsvDialect
+    first: CsvRecord | None = None
     last: CsvRecord | None = None
+    repeats_first: bool = False  # A later record has the cells of the first.
     widths: Counter[int] = field(default_factory=Counter)
     fault: str | None = None  # Why the dialect cannot be right.
     n_quoted: int = 0  # Records that are quoted just as a CSV writer would quote them.
@@ -122,7 +140,8 @@ def _try_dialect(lines: Lines, dialect: CsvDialect, name: str) -> QuotingEvidenc
             if dialect.quoting != "none" and '"' in record.raw[0]:
                 _weigh_quotes(evidence, record, name)
             evidence.widths[record.text.count(JOINT) + 1] += 1
-            evidence.last = record
+            evidence.repeats_first |= is_like(record, evidence.first)
+            evidence.first, evidence.last = evidence.first or record, record
     except QuoteError as error:
         evidence.fault = str(error)
     return evidence

@@ -20,7 +20,7 @@ from lowdim.formats.chunks import line_chunks
 from lowdim.formats.columns.passthrough import as_text
 from lowdim.formats.columns.table import Table, TableChunk
 from lowdim.formats.delimited.dialect import sniff
-from lowdim.formats.delimited.records import JOINT, CsvRecord, records
+from lowdim.formats.delimited.records import JOINT, CsvRecord, is_like, quoted_empty_cells, records
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target, unused_name
 from lowdim.formats.text.cells import is_number
@@ -28,6 +28,7 @@ from lowdim.formats.text.compression import writing
 from lowdim.formats.text.decoding import TextFile
 
 _TOTAL = re.compile(r"\0*(grand )?(totals?|sum|summe|gesamt|average|mean):?\0", re.IGNORECASE)
+_REPEATS = "its header comes again further down, where it is skipped"
 _FORMULA = r"^\s*[-+=@].|^[\t\r]"
 _SIGNED_NUMBER = r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 
@@ -40,17 +41,25 @@ class DelimitedTable(Table):
                 f"cannot read {self.name}: --decimal is . or , not {reading.decimal!r}"
             )
         self.text, self._decimal = TextFile(path, reading), reading.decimal
-        self._layout = sniff(self.text, reading)
+        self._layout, self._has_nulls = sniff(self.text, reading), reading.has_nulls
         self.notes += [*self.text.notes, *self._layout.notes]
 
     def count(self) -> int:
-        count, (line, last, _) = self._layout.counted or deque(enumerate(self.records(), 1), 1)[0]
+        counted = self._layout.counted or next(iter(deque(enumerate(self.records(), 1), 1)), None)
+        if counted is None:
+            return 0
+        count, (line, last, _) = counted
         if _TOTAL.match(last):
             self.notes.append(f"line {line} may be a row of totals, but was read as a vector")
         return count
 
     def batches(self) -> Iterator[TableChunk]:
-        return itertools.starmap(self._chunk, line_chunks(each[:2] for each in self.records()))
+        return itertools.starmap(
+            self._chunk,
+            line_chunks(
+                ((each.number, each) for each in self.records()), lambda each: len(each.text)
+            ),
+        )
 
     def decimal_mark(self, sample: Any) -> str | None:
         if self._decimal is not None:
@@ -58,7 +67,7 @@ class DelimitedTable(Table):
         cells = [
             c.strip()
             for column in sample.columns
-            for c in column.to_pylist()
+            for c in column.drop_null().to_pylist()
             if "," in c or "." in c
         ]
         # In 1,234 or 1.234 the mark may group thousands. Any other number shows what it does.
@@ -76,10 +85,14 @@ class DelimitedTable(Table):
 
     def records(self) -> Iterator[CsvRecord]:
         lines = itertools.islice(self.text.lines(), self._layout.first_line - 1, None)
-        return records(lines, self._layout.dialect, self.name)
+        for record in records(lines, self._layout.dialect, self.name):
+            if not is_like(record, self._layout.header):
+                yield record
+            elif _REPEATS not in self.notes:
+                self.notes.append(_REPEATS)
 
-    def _chunk(self, numbers: list[int], texts: list[str]) -> TableChunk:
-        names, n = self._layout.names, len(texts)
+    def _chunk(self, numbers: list[int], rows: list[CsvRecord]) -> TableChunk:
+        names, n, texts = self._layout.names, len(rows), [each.text for each in rows]
         width = len(names)
         for at, text in enumerate(texts):
             found = text.count(JOINT) + 1
@@ -91,6 +104,12 @@ class DelimitedTable(Table):
                     f"has {found:,} cells, and the table has {width:,}"
                 )
         cells = pc.split_pattern(pa.array(texts, pa.string()), JOINT).flatten()
+        if self._has_nulls:
+            is_null = pc.equal(cells, "").to_numpy(False).reshape(n, width)
+            for at in np.flatnonzero(is_null.any(axis=1)):
+                quoted = quoted_empty_cells(rows[at], self._layout.dialect)
+                is_null[at, [each for each in quoted if each < width]] = False
+            cells = pc.if_else(is_null.ravel(), pa.scalar(None, pa.string()), cells)
         cells = cells.take(np.arange(n * width).reshape(n, width).T.ravel())
         table = pa.table([cells.slice(at * n, n) for at in range(width)], names=names)
         return TableChunk(table, lambda row: f"{self.name}, line {numbers[row]}")

@@ -79,7 +79,11 @@ def rows_of_document(
                 rows,
                 "each key is read as a column, as pandas writes a frame; else see --transpose",
             )
-        has_field = by_shape and len(values) > 2 and is_vector.all(axis=0).any()
+        has_field = bool(by_shape and len(values) > 2 and is_vector.all(axis=0).any())
+        has_field |= len(values) > 2 and all(
+            any(_has_vector_name(path) for path, _ in _vectors_in(each, (), False))
+            for each in values
+        )
         if by_columns is False or has_field or (len(values) > 1 and _has_vector_name(values[0])):
             rows = [{"index": key, **value} for key, value in document.items()]
             return rows, "each key is read as the index of a row"
@@ -121,7 +125,11 @@ def _rows_of_member(
     document: Row, name: str, transpose: bool | None
 ) -> tuple[list[Row], str] | None:
     """The rows of the one member that maps many ids to rows, as vector databases answer."""
-    many = [key for key, v in document.items() if isinstance(v, dict) and len(v) > _MOST_FIELDS]
+    many = [
+        key
+        for key, v in document.items()
+        if isinstance(v, dict) and len(v) > (2 if key.startswith("docstore/") else _MOST_FIELDS)
+    ]
     found = [
         (key, each) for key in many if (each := rows_of_document(document[key], name, transpose))
     ]
