@@ -36,7 +36,7 @@ static X86Features x86_features() {
   saved |= kAvx512Registers;  // macOS starts to save them when a thread first uses them.
 #endif
   const bool is_wide = has(saved, kAvx512Registers) &&
-                      has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL);
+                       has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL);
   return {has(b, bit_AVX2), is_wide, has(c, bit_AVX512VNNI)};
 }
 #elif defined(__aarch64__)

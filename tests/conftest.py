@@ -46,6 +46,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"isa", "on_each_isa"} & set(item.fixturenames):
             item.add_marker("kernel")
+        if sys.platform == "win32" and item.get_closest_marker("posix"):
+            item.add_marker(pytest.mark.skip("needs a POSIX system"))
 
 
 @pytest.fixture

@@ -1,10 +1,11 @@
-"""Fuzz the readers of users' files and of saved files with atheris.
+"""Fuzz the readers of users' files, saved files and the filters of a store with atheris.
 
     python -m tools.fuzz FOLDER [KINDS] [OPTIONS]
 
-KINDS are extensions, such as csv or lowdim; with none, all are fuzzed. The options are libFuzzer's,
-such as -max_total_time=300. An input's first byte picks the format and the options. It must be read
-whole or refused by a ValueError that names the file; any other is saved in FOLDER.
+KINDS are extensions, such as csv or lowdim, or the word filter; with none, all are fuzzed. The
+options are libFuzzer's, such as -max_total_time=300. An input's first byte picks the kind and the
+options. A file must be read whole or refused by a ValueError that names it, and a filter be applied
+or refused. Any other input is saved in FOLDER.
 """
 
 import contextlib
@@ -13,9 +14,10 @@ import struct
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import atheris
 import numpy as np
@@ -34,7 +36,7 @@ with atheris.instrument_imports(include=["lowdim"]):
         each.load()
 
 KINDS = (
-    *("csv", "tsv", "txt", "json", "jsonl", "svm", "mtx", "vec", "w2v", "csv.gz"),
+    *("filter", "csv", "tsv", "txt", "json", "jsonl", "svm", "mtx", "vec", "w2v", "csv.gz"),
     *("npy", "npz", "fvecs", "fbin", "safetensors", "arrows", "parquet", "lowdim"),
 )
 _READINGS = (
@@ -71,10 +73,16 @@ _TEXTS = {
     ],
     "vec": ["2 2\nthe 1.5 2\nof 3 4\n", "the\t1.5 2\nof\t3 nan\n"],
 }
+_VALUES = (
+    *(None, True, False, 0, 1, -1, 2**53 + 1, 2**63, -(2**63) - 1, 10**400, 0.5, -0.0, 1e308),
+    *(float("nan"), float("inf"), "", "a", "a\0", "\ud800", "é" * 300, b"a", np.float32(0.5)),
+)
+_KEYS = ("a", "b", "", "$and", "$or", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin")
 
 
 def _write_seeds(corpus: Path, work: Path, kinds: Sequence[str]) -> None:
     seeds = [(kind, text.encode()) for kind, texts in _TEXTS.items() for text in texts]
+    seeds += [("filter", bytes([3, 0, 3, key, 0, 4])) for key in range(len(_KEYS))]
     seeds.append(("w2v", b"1 2\nthe " + struct.pack("<2f", 0.1, 0.2) + b"\n"))
     rows = np.random.default_rng(0).normal(size=(3, 4)).astype(np.float32)
     pq.write_table(pa.table({"id": list("abc"), "v": list(rows)}), work / "x.parquet")
@@ -110,10 +118,46 @@ def _use(loaded: object) -> None:
             use()
 
 
+@cache
+def _store(work: Path) -> lowdim.Store:
+    """Most of its rows are in an index, and the others wait for the next."""
+    store, rng = lowdim.Store(work / "store"), np.random.default_rng(0)
+    values = [True, 0, 1, 2**53 + 1, 0.5, 1e308, "", "a", "é" * 300, ["a", 1], []]
+    for first, stop in ((0, 9000), (9000, 9020)):
+        metadata = [{"a": values[at % 11], _KEYS[1 + at % 2]: at} for at in range(first, stop)]
+        store.add(
+            rng.normal(size=(len(metadata), 8)),
+            ids=list(map(str, range(first, stop))),
+            metadata=metadata,
+        )
+    return store
+
+
+def _drawn(choices: Iterator[int], depth: int = 0) -> Any:
+    """A value, or a list or dict of such."""
+    kind, size = (first := next(choices, 0)) % 4, first // 4 % 3
+    if kind < 2 or depth > 100:
+        return _VALUES[next(choices, 0) % len(_VALUES)]
+    if kind == 2:
+        return [_drawn(choices, depth + 1) for _ in range(size)]
+    keys = (_KEYS[next(choices, 0) % len(_KEYS)] for _ in range(size + 1))
+    return {key: _drawn(choices, depth + 1) for key in keys}
+
+
+def _filter(store: lowdim.Store, where: Any) -> None:
+    try:
+        allowed = store.get(where=where, limit=3)
+    except (ValueError, TypeError):
+        return
+    assert len(store.search(np.zeros(8), 3, where=where)) == len(allowed)
+
+
 def _try(work: Path, kinds: Sequence[str], data: bytes) -> None:
     if not data or KINDS[data[0] % len(KINDS)] not in kinds:
         return
     kind, content = KINDS[data[0] % len(KINDS)], data[1:]
+    if kind == "filter":
+        return _filter(_store(work), _drawn(iter(content)))
     path = work / f"fuzzed.{kind}"
     path.write_bytes(content)
     try:

@@ -23,3 +23,43 @@ jobs:
         with:
           name: wheels-${{ matrix.runner }}
           path: wheelhouse/*.whl
+
+  # The kernels need GCC or Clang, so these are cross-compiled, as by `make windows`.
+  windows-wheels:
+    runs-on: ubuntu-24.04
+    strategy:
+      matrix:
+        python: ["3.11", "3.12", "3.13", "3.14"]
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: ${{ matrix.python }}
+      - uses: mamba-org/setup-micromamba@v2
+      - run: bash tools/windows.sh wheel
+      - uses: actions/upload-artifact@v4
+        with:
+          name: wheels-windows-${{ matrix.python }}
+          path: build/windows/dist/*.whl
+
+  windows-tests:
+    needs: windows-wheels
+    runs-on: windows-2025
+    strategy:
+      fail-fast: false
+      matrix:
+        python: ["3.11", "3.12", "3.13", "3.14"]
+    defaults:
+      run:
+        shell: bash
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: ${{ matrix.python }}
+      - uses: actions/download-artifact@v5
+        with:
+          name: wheels-windows-${{ matrix.python }}
+          path: wheelhouse
+      - run: python -m pip install wheelhouse/*.whl -r requirements/windows.txt
+      - run: bash tools/windows_tests.sh python

@@ -246,8 +246,8 @@ struct Group {
     for (Index m = 0; m < size; m += kLanes<float>) {
       const auto is_inside = load(estimates + m) <= high;
       const Vec<float> own_square = load(members.squares + m), own_error = load(members.errors + m);
-      squares = is_inside & (own_square > squares) ? own_square : squares;
-      errors = is_inside & (own_error > errors) ? own_error : errors;
+      squares = (is_inside & (own_square > squares)) ? own_square : squares;
+      errors = (is_inside & (own_error > errors)) ? own_error : errors;
     }
     const float most = high + 3 * slack * (square + largest_lane(squares));
     return (__builtin_sqrtf(most) + error + largest_lane(errors)) * (1 + 0x1p-20f);

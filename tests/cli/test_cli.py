@@ -2,8 +2,6 @@ import gzip
 import html
 import inspect
 import os
-import pty
-import resource
 import signal
 import subprocess
 import sys
@@ -225,7 +223,8 @@ def test_an_unmet_guarantee_exits_1_and_writes_nothing(run, X, monkeypatch):
 
 
 @pytest.mark.subprocess
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT", "SIGHUP"])
+@pytest.mark.posix
 def test_a_run_killed_while_it_writes_loses_nothing(run, rng, how):
     np.save("x.npy", rng.normal(size=(40_000, 256)).astype(np.float32))
     Path("y.jsonl").write_text("earlier")
@@ -241,16 +240,17 @@ def test_a_run_killed_while_it_writes_loses_nothing(run, rng, how):
         while not any(path.stat().st_size for path in Path().glob(".y.jsonl*")):
             assert process.poll() is None
             time.sleep(0.01)
-        process.send_signal(how)
+        process.send_signal(signal.Signals[how])
         assert b"Traceback" not in process.communicate()[1]
     assert process.returncode not in (0, 1, 2)
     after = folder_contents()
-    assert after == before or (how == signal.SIGKILL and before.items() <= after.items())
+    assert after == before or (how == "SIGKILL" and before.items() <= after.items())
 
 
 @pytest.mark.subprocess
 @pytest.mark.parametrize("kind", ["npy", "npz", "csv", "parquet", "h5"])
 def test_a_full_disk_loses_nothing(X, kind):
+    resource = pytest.importorskip("resource")
     Path(f"y.{kind}").write_text("earlier")
     before = folder_contents()
     done = subprocess.run(
@@ -276,8 +276,9 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.subprocess
+@pytest.mark.posix
 def test_progress_shows_on_a_terminal(X):
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     environment = {**os.environ, "TERM": "xterm"}
     subprocess.run(
         [*COMMAND, "audit", "x.npy", "x.npy"], stderr=theirs, env=environment, check=True

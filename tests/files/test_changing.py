@@ -145,7 +145,7 @@ def test_a_kill_while_writing_leaves_the_old_file_and_no_lock(run, X):
         "import os\nfrom lowdim._core.storage import container as c\nwrite = c._write_all\n"
         "c._write_all = lambda f, b: os.kill(os.getpid(), 9) if f.tell() > 9999 else write(f, b)"
     )
-    assert command("remove", "c.lowdim", "doc0", before=dying).wait() == -9
+    assert command("remove", "c.lowdim", "doc0", before=dying).wait() in (-9, 9)
     assert Path("c.lowdim").read_bytes() == before and run("remove c.lowdim doc0").code == 0
 
 

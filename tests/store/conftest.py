@@ -1,17 +1,12 @@
 import warnings
 
 import pytest
-
-from lowdim.store import fitting, measuring, upkeep
+from stored_rows import take_small_steps
 
 
 @pytest.fixture
 def small_steps(monkeypatch):
-    """Codes from 300 rows on, a graph from 3,000, and a new index after 100 changes."""
-    monkeypatch.setattr(upkeep, "FEWEST_FOR_INDEX", 300)
-    monkeypatch.setattr(upkeep, "_FEWEST_WAITING", 100)
-    monkeypatch.setattr(fitting, "_GRAPH_ROWS", 3000)
-    monkeypatch.setattr(measuring, "_FEWEST_QUERIES", 300)
+    take_small_steps(monkeypatch.setattr)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import operator
 import numpy as np
 from histories import fresh_recalls
 
+from lowdim.store import fitting, measuring, upkeep
 from lowdim.store.collection import folder_of
 
 ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
@@ -49,3 +50,11 @@ def matches(metadata, where):
         return all(holds(name, metadata.get(field), wanted) for name, wanted in tests.items())
 
     return all(one(*item) for item in where.items())
+
+
+def take_small_steps(assign=setattr):
+    """Codes from 300 rows on, a graph from 3,000, and a new index after 100 changes."""
+    assign(upkeep, "FEWEST_FOR_INDEX", 300)
+    assign(upkeep, "_FEWEST_WAITING", 100)
+    assign(fitting, "_GRAPH_ROWS", 3000)
+    assign(measuring, "_FEWEST_QUERIES", 300)

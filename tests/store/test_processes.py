@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import random
 import shutil
-import signal
 import tempfile
 import threading
 import time
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_rows import fill, index_of
+from stored_rows import fill, index_of, take_small_steps
 
 import lowdim
 from lowdim.store import connections, fitting, index, upkeep
@@ -26,11 +25,18 @@ pytestmark = [
     pytest.mark.subprocess,
     pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]
-FORK = multiprocessing.get_context("fork")
+PROCESSES = multiprocessing.get_context("spawn" if os.name == "nt" else "fork")
+KILLED = (9, -15) if os.name == "nt" else (-9,)  # Exit codes.
+STOPS = [(index.StoreIndex, "write"), (os, "fsync"), (upkeep.Transaction, "forget_removals")]
 
 
-def started(work, *arguments):
-    (child := FORK.Process(target=work, args=arguments, daemon=True)).start()
+def in_small_steps(work, *arguments):
+    take_small_steps()
+    work(*arguments)
+
+
+def started(*call):
+    (child := PROCESSES.Process(target=in_small_steps, args=call, daemon=True)).start()
     return child
 
 
@@ -57,8 +63,8 @@ def contents_after(n_steps):
     return held
 
 
-def write_on(path, first, n_done, is_indexing, stop_in):
-    """With ``stop_in``, it dies just after that function of the upkeep."""
+def write_on(path, first, n_done, is_indexing, stop, has_begun):
+    """With ``stop``, it dies just after that function of STOPS, counted from 1."""
     next_index = upkeep._next_index
 
     def noting(*given):
@@ -66,9 +72,10 @@ def write_on(path, first, n_done, is_indexing, stop_in):
         return next_index(*given)
 
     upkeep._next_index = noting
-    if stop_in:
-        work = getattr(*stop_in)
-        setattr(*stop_in, lambda *a, **k: (work(*a, **k), os.kill(os.getpid(), signal.SIGKILL)))
+    if stop:
+        work = getattr(*(stop_in := STOPS[stop - 1]))
+        setattr(*stop_in, lambda *a, **k: (work(*a, **k), os.kill(os.getpid(), 9)))
+    has_begun.value = True
     store = lowdim.Store(path)
     for step in itertools.count(first):
         if (X := change(step)[1]) is None:
@@ -82,16 +89,17 @@ def write_on(path, first, n_done, is_indexing, stop_in):
 def test_a_killed_writer_leaves_every_write_that_returned_and_no_part_of_another(path):
     draw, n_steps, n_while_indexing = random.Random(0), 0, 0
     lowdim.Store(path).close()
-    places = [(index.StoreIndex, "write"), (os, "fsync"), (upkeep.Transaction, "forget_removals")]
     for turn in range(24):
-        n_done, is_indexing = FORK.RawValue("q", n_steps), FORK.RawValue("b", False)
-        stop_in = places[turn // 6 - 1] if turn % 6 == 0 and turn else None
-        child = started(write_on, path, n_steps, n_done, is_indexing, stop_in)
+        n_done, stop = PROCESSES.RawValue("q", n_steps), 0 if turn % 6 else turn // 6
+        is_indexing, has_begun = (PROCESSES.RawValue("b", False) for _ in range(2))
+        child = started(write_on, path, n_steps, n_done, is_indexing, stop, has_begun)
+        while not has_begun.value and child.is_alive():
+            time.sleep(0.001)
         while turn % 2 and not is_indexing.value and child.is_alive():
             time.sleep(0.001)
-        child.join(60 if stop_in else draw.uniform(0, 0.01 if turn % 2 else 0.2))
+        child.join(60 if stop else draw.uniform(0, 0.01 if turn % 2 else 0.2))
         child.kill(), child.join()
-        assert child.exitcode == -signal.SIGKILL
+        assert child.exitcode in KILLED
         n_while_indexing += is_indexing.value
         with (
             warnings.catch_warnings(action="error"),
@@ -114,7 +122,9 @@ def add_batches(store, writer):
         assert store.search(X[3], 1)[0].id == f"{name} 3"
 
 
-@pytest.mark.parametrize("how", ["processes", "inherited by fork", "threads"])
+@pytest.mark.parametrize(
+    "how", ["processes", pytest.param("inherited by fork", marks=pytest.mark.posix), "threads"]
+)
 def test_writers_take_turns_and_readers_see_whole_writes(path, how):
     with (
         ThreadPoolExecutor(3) as pool,
@@ -175,6 +185,7 @@ def test_a_read_that_another_thread_overtakes_starts_again(path):
     assert folder.read(overtaken) == 2 and seen == [3, 2]
 
 
+@pytest.mark.posix
 def test_a_fork_waits_until_no_connection_is_open(path):
     store, is_inside = lowdim.Store(path), threading.Event()
 
@@ -204,6 +215,7 @@ def read_without_rights(path, X, pipe):
         pipe.send((len(store), store.search(X[0], 1)[0].id, bool(index_of(store))))
 
 
+@pytest.mark.posix
 def test_a_folder_that_cannot_be_written_is_read_and_followed(rng):
     path, X = Path(tempfile.mkdtemp()), rng.normal(size=(400, 8))  # Other users can reach this.
 
@@ -223,7 +235,7 @@ def test_a_folder_that_cannot_be_written_is_read_and_followed(rng):
         fill(store, X)
         store.search(X[0])
     allow_writing(False)
-    ours, theirs = FORK.Pipe()
+    ours, theirs = PROCESSES.Pipe()
     child = started(read_without_rights, path, X, theirs)
     assert answer() == (400, "0", True)
     with lowdim.Store(path) as store:

@@ -106,7 +106,7 @@ def compress(
     how, path = checked_reading(reading), Path(output)
     if (
         os.fspath(output) == "-"
-        or os.fspath(output).endswith("/")
+        or os.fspath(output).endswith(("/", os.sep))
         or formats.named_format(path, None) not in (None, "lowdim")
     ):
         raise ValueError(f"cannot write codes to {output}; give a file name that ends in .lowdim")

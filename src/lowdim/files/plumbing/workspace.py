@@ -102,7 +102,7 @@ class Workspace(ExitStack):
         name = os.fspath(name)
         if name == "-":
             raise ValueError("OUT must be a file: it is written whole or not at all")
-        path, folder = Path(name), folder or name.endswith("/") or Path(name).is_dir()
+        path, folder = Path(name), folder or name.endswith(("/", os.sep)) or Path(name).is_dir()
         kind = formats.output_format(
             path,
             formats.named_format(path, given_format) or ("parquet" if folder else None),
