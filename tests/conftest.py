@@ -89,7 +89,8 @@ def run(tmp_path, monkeypatch, capsys):
     def run(line, stdin=b""):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(stdin))))
         with pytest.raises(SystemExit) as stopped:
-            main(shlex.split(line))
+            # In a path on Windows, shlex would take the backslashes for escapes.
+            main(shlex.split(re.sub(r"\b[A-Z]:\\\S*", lambda path: Path(path[0]).as_posix(), line)))
         return Ran(stopped.value.code, *capsys.readouterr())
 
     return run

@@ -61,6 +61,12 @@ def test_page(page, run, sample_files):
         assert (page.parent / link).exists(), link
 
 
+def test_the_commands_in_the_readme_run(run, sample_files):
+    shutil.copytree(sample_files, ".", dirs_exist_ok=True)
+    lines = re.findall(r"\| `lowdim (.*)` \|\n", (ROOT / "README.md").read_text())
+    assert len(lines) > 3 and [run(line).code for line in lines] == [0] * len(lines)
+
+
 def test_the_index_lists_every_page():
     index = (ROOT / "docs" / "README.md").read_text()
     assert [p.name for p in PAGES if p.name != "README.md" and f"({p.name})" not in index] == []

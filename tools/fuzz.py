@@ -27,7 +27,7 @@ from scipy import sparse
 
 with atheris.instrument_imports(include=["lowdim"]):
     import lowdim
-    from lowdim import files, formats, loading
+    from lowdim import Codes, Store, files, formats, loading
     from lowdim._core.storage import container
     from lowdim.formats import FORMATS
     from lowdim.formats.options import INPUT_DTYPES, Reading
@@ -101,7 +101,7 @@ def _write_seeds(corpus: Path, work: Path, kinds: Sequence[str]) -> None:
 def _use(loaded: object) -> None:
     """Damaged codes that open may give wrong rows or a ValueError, but nothing worse."""
     repr(loaded)
-    if not isinstance(loaded, lowdim.Codes) or loaded.n_features > 1000:
+    if not isinstance(loaded, Codes) or loaded.n_features > 1000:
         return
     rows = np.random.default_rng(0).normal(size=(3, loaded.n_features))
     for use in (
@@ -119,9 +119,9 @@ def _use(loaded: object) -> None:
 
 
 @cache
-def _store(work: Path) -> lowdim.Store:
+def _store(work: Path) -> Store:
     """Most of its rows are in an index, and the others wait for the next."""
-    store, rng = lowdim.Store(work / "store"), np.random.default_rng(0)
+    store, rng = Store(work / "store"), np.random.default_rng(0)
     values = [True, 0, 1, 2**53 + 1, 0.5, 1e308, "", "a", "é" * 300, ["a", 1], []]
     for first, stop in ((0, 9000), (9000, 9020)):
         metadata = [{"a": values[at % 11], _KEYS[1 + at % 2]: at} for at in range(first, stop)]
@@ -144,7 +144,7 @@ def _drawn(choices: Iterator[int], depth: int = 0) -> Any:
     return {key: _drawn(choices, depth + 1) for key in keys}
 
 
-def _filter(store: lowdim.Store, where: Any) -> None:
+def _filter(store: Store, where: Any) -> None:
     try:
         allowed = store.get(where=where, limit=3)
     except (ValueError, TypeError):

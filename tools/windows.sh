@@ -14,14 +14,13 @@ if [ ! -e "$work/ready" ]; then
   micromamba create -q -y -p "$work/python" --platform win-64 -c conda-forge "python=$version"
   touch "$work/ready"
 fi
-PATH=$work/tools/bin:$PATH
+export PATH=$work/tools/bin:$PATH ZIG_GLOBAL_CACHE_DIR=$work/cache
 digits=$("$python" -c "import sysconfig; print(sysconfig.get_config_var('py_version_nodot'))")
 
 make_wheel() {
   printf '#!/bin/sh\nexec "%s" -m ziglang c++ -target x86_64-windows-gnu "$@"\n' "$python" >"$work/c++"
   printf '#!/bin/sh\nexec "%s" -m ziglang ar "$@"\n' "$python" >"$work/ar"
   chmod +x "$work/c++" "$work/ar"
-  export ZIG_GLOBAL_CACHE_DIR=$work/cache
   # Python's headers define MS_WIN64 only for Microsoft's compiler.
   cmake -S . -B "$work/cmake" -G Ninja -DCMAKE_BUILD_TYPE=Release -DLOWDIM_WERROR=ON \
     -DCMAKE_SYSTEM_NAME=Windows -DCMAKE_SYSTEM_PROCESSOR=AMD64 -DCMAKE_CROSSCOMPILING_EMULATOR=env \
@@ -44,7 +43,15 @@ make_test() {
   uv pip install --quiet --python "$python" --python-platform x86_64-pc-windows-msvc --only-binary :all: \
     --target "$work/python/Lib/site-packages" --reinstall-package lowdim "$work"/dist/*.whl \
     -r requirements/windows.txt
-  export WINEPREFIX=$work/wine WINEDEBUG=-all PYTHONUTF8=0
+  # Wine 8 lacks the library from which packages in Rust draw random bytes.
+  cat >"$work/random.c" <<'END'
+unsigned char SystemFunction036(void*, unsigned long);
+__declspec(dllexport) int ProcessPrng(void* out, unsigned long n) { return SystemFunction036(out, n); }
+END
+  "$python" -m ziglang cc -target x86_64-windows-gnu -shared "$work/random.c" \
+    -ladvapi32 -o "$work/python/bcryptprimitives.dll"
+  export WINEPREFIX=$work/wine WINEDEBUG=-all
+  export WINEDLLOVERRIDES=ucrtbase=n # Wine's own C library lacks functions that NumPy calls.
   export WINEPATH="Z:$work/python;Z:$work/python/Library/bin"
   unset PYTHONPATH
   # Under Wine, Python cannot start with a file or a closed descriptor as a standard stream.

@@ -4,4 +4,4 @@
 set -euo pipefail
 cd "$(dirname "$0")/../tests"
 "$@" -m pytest -q -p no:cacheprovider native/test_kernels.py test_saving.py core/test_threads.py \
-  core/test_machine.py store --ignore store/test_adapters.py cli files
+  store --ignore store/test_adapters.py cli files

@@ -421,7 +421,8 @@ class NeighborsTransformer(_Transformer):
         CSR matrix of shape (n_queries, n_samples_fit_)
         """
         checks.choice("mode", mode, ("distance", "connectivity"))
-        return self._as_graph(*self.kneighbors(X, n_neighbors), mode)
+        distances, indices = self.kneighbors(X, n_neighbors)
+        return self._as_graph(distances, indices, mode)
 
     @property
     def effective_metric_params_(self) -> dict[str, Any]:

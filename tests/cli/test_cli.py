@@ -61,7 +61,7 @@ def test_plan(run):
     assert "2,206 dimensions" in run("plan --n-points 10000 --eps 0.2").out
     entries = run("plan 10000 12288 --eps 0.2 --compare --plot k.png --json").json()["entries"]
     sizes = [e["n_components"] for e in entries]
-    assert sizes == [2206, 1835, 2634, 1835, 2206, 2125, 5735, 316, 8]
+    assert sizes == [2206, 1835, 2634, 1835, 2206, 2206, 2125, 5735, 316, 8]
     options = {"delta": 0.5, "method": "orthonormal", "squared": False}
     line = "plan 50 900 --n-components 70 --delta 0.5 --method orthonormal --no-squared --json"
     assert run(line).json() == lowdim.plan(50, 900, n_components=70, **options).to_dict()
@@ -173,7 +173,7 @@ def test_memory_does_not_grow_with_the_rows(run, rng, streaming, monkeypatch):
         ("reduce x.npy old.csv", "old.lowdim exists"),
         ("reduce x.npy docs/ --force", "which lowdim did not write"),
         ("reduce x.npy nowhere/y.npy", "no folder"),
-        ("reduce missing.npy y.npy", "missing.npy: No such file"),
+        ("reduce missing.npy y.npy", "missing.npy: " + "No such file" * (os.name != "nt")),
         ("reduce x.npy y.xyz", "--output-format"),
         ("reduce x.npy y.mtx", "input only"),
         ("reduce x.npy y.bvecs", "only uint8"),
@@ -194,7 +194,7 @@ def test_memory_does_not_grow_with_the_rows(run, rng, streaming, monkeypatch):
 def test_bad_input_gets_one_message_and_changes_nothing(run, X, line, message):
     np.save("old.npy", np.eye(2))
     lowdim.projection(5, 2).save("old.lowdim")
-    Path("link.npy").symlink_to("x.npy")
+    (os.link if os.name == "nt" else os.symlink)("x.npy", "link.npy")
     Path("docs").mkdir()
     Path("docs/notes.txt").write_text("mine")
     before, ran = folder_contents(), run(line)

@@ -1,5 +1,6 @@
 """`lowdim add`, `remove` and `info`."""
 
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -103,6 +104,7 @@ def test_a_refusal_changes_nothing(run, X, line, text):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     ran = run(line)
     assert ran.code == 2 and text in ran.err
+    gc.collect()  # On Windows, a temporary file has a name until its last map is gone.
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 

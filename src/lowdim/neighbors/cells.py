@@ -9,7 +9,7 @@ import numpy as np
 from lowdim._core.arrays.rows import Array
 from lowdim._core.arrays.sampling import random_rows
 from lowdim.coding.k_means import k_means
-from lowdim.neighbors.near_lists import Groups, ScaledRows, nearest_centres
+from lowdim.neighbors.near_lists import RowGroups, ScaledRows, nearest_centres
 
 SAMPLE_A_CELL = 24  # The rows to which a centre is fitted.
 _ROUNDS = 3
@@ -38,10 +38,11 @@ def visits_to_meet(of_rows: Array, of_neighbors: Array) -> Array:
     """
     of_rows = of_rows[:, np.newaxis]
     meets = (of_rows == of_neighbors[..., :1]) | (of_neighbors == of_rows[..., :1])
-    return np.where(meets.any(axis=2), 1 + meets.argmax(axis=2), 1 + meets.shape[2])
+    visits: Array = np.where(meets.any(axis=2), 1 + meets.argmax(axis=2), 1 + meets.shape[2])
+    return visits
 
 
-def members_and_visits(cells: Array, n_cells: int) -> tuple[Groups, Array]:
+def members_and_visits(cells: Array, n_cells: int) -> tuple[RowGroups, Array]:
     """The members of the cells, and the ``cells`` that each row visits, once crowded ones are cut.
 
     Only rows that are copies, or nearly so, crowd a cell. So any part of it will do for a visitor.
@@ -53,4 +54,4 @@ def members_and_visits(cells: Array, n_cells: int) -> tuple[Groups, Array]:
         firsts = np.cumsum(n_parts, dtype=np.uint32) - n_parts
         scattered = np.arange(n, dtype=np.uint32)[:, np.newaxis] * np.uint32(0x9E3779B1) >> 8
         cells, n_cells = firsts[cells] + scattered % n_parts[cells], int(n_parts.sum())
-    return Groups.by_label(cells[:, :1], n_cells), cells
+    return RowGroups.by_label(cells[:, :1], n_cells), cells

@@ -17,8 +17,8 @@ from lowdim._native import Meeting
 from lowdim.neighbors.cells import centres_for, members_and_visits, visits_to_meet
 from lowdim.neighbors.near_lists import (
     EMPTY,
-    Groups,
     NearLists,
+    RowGroups,
     ScaledRows,
     nearest_centres,
     nearest_rows,
@@ -61,7 +61,7 @@ class Descent:
         sample = random_rows(len(rows), 2 * sample_size(recall), seed, 20)
         self._tuning, self.measuring = np.split(sample, 2)
         self._draws = itertools.count(21)
-        self._members: Groups | None = None
+        self._members: RowGroups | None = None
 
     def run(self) -> tuple[Array, Array] | None:
         """Each row's squares and neighbours; or None, if an exact search would be as fast."""
@@ -131,10 +131,10 @@ class Descent:
         yield from self._round(members)
 
     def _visit(
-        self, members: Groups, cells: Array, start: int, stop: int, advance: progress.Advance
+        self, members: RowGroups, cells: Array, start: int, stop: int, advance: progress.Advance
     ) -> None:
         """Each row visits its cells from ``start`` to ``stop``. Its first is its own."""
-        visitors = Groups.by_label(cells[:, start:stop], len(members.starts) - 1)
+        visitors = RowGroups.by_label(cells[:, start:stop], len(members.starts) - 1)
         self._lists.meet(
             Meeting.BOTH_WAYS if start else Meeting.ONE_WAY,
             visitors.numbers,
@@ -143,11 +143,11 @@ class Descent:
             advance=lambda share: advance(share * (stop - start)),
         )
 
-    def _round(self, members: Groups) -> Iterator[None]:
+    def _round(self, members: RowGroups) -> Iterator[None]:
         """For each row, the rows that it lists and that list it meet. Near rows go together."""
         n, listed = len(self._rows), self._lists.rows[:, :_MOST_FORWARD]
         forward = np.where(listed == EMPTY, np.arange(n, dtype=np.uint32)[:, np.newaxis], listed)
-        backward, starts = Groups.by_label(forward, n), np.arange(n) * forward.shape[1]
+        backward, starts = RowGroups.by_label(forward, n), np.arange(n) * forward.shape[1]
         tasks = np.column_stack([starts, starts + (listed != EMPTY).sum(axis=1), backward.spans()])
         np.minimum(tasks[:, 3], tasks[:, 2] + _MOST_BACKWARD, out=tasks[:, 3])
         for step in range(_ROUND_STEPS):

@@ -63,14 +63,14 @@ class ScaledRows:
         return ScaledRows(packed(points, self.values.dtype), np.ones(len(points)), self.unit)
 
 
-class Groups(NamedTuple):
+class RowGroups(NamedTuple):
     """Group g has the rows ``numbers[starts[g] : starts[g + 1]]``."""
 
     numbers: Array
     starts: Array
 
     @classmethod
-    def by_label(cls, labels: Array, n_groups: int) -> "Groups":
+    def by_label(cls, labels: Array, n_groups: int) -> "RowGroups":
         """``labels`` has a row for each row, with the groups that it belongs to."""
         from scipy import sparse
 
@@ -80,7 +80,7 @@ class Groups(NamedTuple):
         return cls(by_group.indices.astype(np.uint32), by_group.indptr.astype(np.int64))
 
     @classmethod
-    def in_runs(cls, n_rows: int, size: int) -> "Groups":
+    def in_runs(cls, n_rows: int, size: int) -> "RowGroups":
         return cls(np.arange(n_rows, dtype=np.uint32), np.r_[0:n_rows:size, n_rows])
 
     def spans(self) -> Array:
@@ -119,25 +119,28 @@ class NearLists:
 
 
 def nearest_rows(
-    queries: ScaledRows, rows: ScaledRows, count: int, groups: Groups | None = None
+    queries: ScaledRows, rows: ScaledRows, count: int, groups: RowGroups | None = None
 ) -> NearLists:
     """Each query's nearest rows, exactly. It is faster for ``groups`` of rows that lie together."""
-    groups = groups or Groups.in_runs(len(rows), _TASK_MEMBERS)
+    groups = groups or RowGroups.in_runs(len(rows), _TASK_MEMBERS)
     return _asked(_native.Meeting.QUERIES, queries, rows, count, groups)
 
 
 def nearest_centres(rows: ScaledRows, centres: ScaledRows, count: int) -> Array:
     """The numbers of each row's nearest centres. Those that are nearly as near may be swapped."""
-    out, whole = np.empty((len(rows), count), np.uint32), Groups.in_runs(len(centres), len(centres))
+    out, whole = (
+        np.empty((len(rows), count), np.uint32),
+        RowGroups.in_runs(len(centres), len(centres)),
+    )
     for block in block_slices(len(rows), count):
         out[block] = _asked(_native.Meeting.CENTRES, rows.take(block), centres, count, whole).rows
     return out
 
 
 def _asked(
-    meeting: _native.Meeting, queries: ScaledRows, rows: ScaledRows, count: int, groups: Groups
+    meeting: _native.Meeting, queries: ScaledRows, rows: ScaledRows, count: int, groups: RowGroups
 ) -> NearLists:
-    lists, asking = NearLists(queries, count), Groups.in_runs(len(queries), len(queries))
+    lists, asking = NearLists(queries, count), RowGroups.in_runs(len(queries), len(queries))
     tasks = np.hstack(np.broadcast_arrays(asking.spans(), groups.spans()))
     lists.meet(meeting, asking.numbers, groups.numbers, tasks, rows)
     return lists

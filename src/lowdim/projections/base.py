@@ -11,7 +11,7 @@ from lowdim._core import checks
 from lowdim._core.arrays.blocks import block_slices, row_blocks
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.frames import by_name
-from lowdim._core.arrays.parts import Part, as_parts, joined_type
+from lowdim._core.arrays.parts import ColumnPart, as_parts, joined_type
 from lowdim._core.arrays.rows import (
     Array,
     Rows,
@@ -292,7 +292,7 @@ class Projection:
         """Fill ``out``, computing in its type, and tell whether all of it is finite."""
         raise NotImplementedError
 
-    def _project_parts(self, parts: Sequence[Part], out: Array) -> bool:
+    def _project_parts(self, parts: Sequence[ColumnPart], out: Array) -> bool:
         """Like `_project_dense`. It may also return False to have the parts joined."""
         return False
 

@@ -16,7 +16,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.blocks import batches, block_slices
-from lowdim._core.arrays.parts import Part
+from lowdim._core.arrays.parts import ColumnPart
 from lowdim._core.arrays.rows import Array, Rows, readable
 from lowdim._core.randomness import Stream, word_table
 from lowdim._core.running import threads
@@ -47,7 +47,7 @@ class BlockHadamard(Projection):
         self._last = hadamard_for(self._width, k, self.seed)
         self._folds = self._width < self.n_features
 
-    def _project_parts(self, parts: Sequence[Part], out: Array) -> bool:
+    def _project_parts(self, parts: Sequence[ColumnPart], out: Array) -> bool:
         if not self._folds:
             return False
         m, is_finite = self._width, True
@@ -66,7 +66,7 @@ class BlockHadamard(Projection):
     def _project_dense(self, X: Array, out: Array) -> bool:
         if not self._folds:
             return self._last._project_dense(X, out)
-        return self._project_parts([Part(readable(X), False)], out)
+        return self._project_parts([ColumnPart(readable(X), False)], out)
 
     def _project_sparse(self, X: Rows, out: Array) -> None:
         for block in block_slices(*X.shape):

@@ -62,6 +62,6 @@ def fitted_curve(encoding: Encoding, tuning: TuningSet) -> DistanceCurve | None:
     knots = np.maximum.accumulate(knots, axis=1)
     if not np.isfinite(knots).all():
         return None
-    curve, results = DistanceCurve(*knots, 0.0), (checking, slice(near.shape[1]))
+    curve, results = DistanceCurve(knots[0], knots[1], 0.0), (checking, slice(near.shape[1]))
     errors = np.abs(curve(x[results], metric) - metrics.from_euclidean(y[results], metric))
     return curve._replace(error=float(np.quantile(errors, COVERED)))

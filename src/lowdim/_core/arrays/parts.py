@@ -11,7 +11,7 @@ from lowdim._core.arrays.dtypes import float_type, in_numpy_types, is_tensor
 from lowdim._core.arrays.rows import Array, as_rows, is_sparse, readable
 
 
-class Part(NamedTuple):
+class ColumnPart(NamedTuple):
     """Some columns of the rows. NumPy has no bfloat16, so such values are held as their bits."""
 
     values: Array
@@ -24,7 +24,7 @@ class Part(NamedTuple):
         return (self.values[rows].astype(np.uint32) << 16).view(np.float32)
 
 
-def as_parts(parts: Any, n_features: int) -> list[Part]:
+def as_parts(parts: Any, n_features: int) -> list[ColumnPart]:
     """From users' arrays or tensors, each of shape (n_rows, ...), in a list or a dict."""
     if hasattr(parts, "shape") or not hasattr(parts, "__iter__") or isinstance(parts, str | set):
         raise TypeError(
@@ -44,11 +44,11 @@ def as_parts(parts: Any, n_features: int) -> list[Part]:
     return [part for part in checked if part.values.shape[1]]
 
 
-def joined_type(parts: Sequence[Part]) -> np.dtype[Any]:
+def joined_type(parts: Sequence[ColumnPart]) -> np.dtype[Any]:
     return np.result_type(*(float_type(part.values.dtype) for part in parts))
 
 
-def _as_part(values: Any, name: str) -> Part:
+def _as_part(values: Any, name: str) -> ColumnPart:
     is_bfloat16 = str(getattr(values, "dtype", "")).endswith("bfloat16")
     if is_bfloat16 and is_tensor(values):
         is_bfloat16 = "sparse" not in str(values.layout)
@@ -60,4 +60,4 @@ def _as_part(values: Any, name: str) -> Part:
     if not (values := np.asarray(values)).ndim:
         raise TypeError(f"{name} must have the shape (n_rows, ...), got {values.item()!r:.60}")
     rows = values.reshape(len(values), math.prod(values.shape[1:]))
-    return Part(readable(as_rows(rows, name) if rows.shape[1] else rows), is_bfloat16, name)
+    return ColumnPart(readable(as_rows(rows, name) if rows.shape[1] else rows), is_bfloat16, name)

@@ -37,7 +37,7 @@ _SHORT_SHARE = 0.1  # Over the buckets of a table: the share of the rows that go
 _SEED_STEP = 2**32  # Sets the seeds of the tables apart from that of the bags.
 
 
-class _Tables(NamedTuple):
+class _SignTables(NamedTuple):
     """Two rows that are far from the centre and close to each other are at a small angle there.
 
     A row that is not, since it is nearer than ``least_length``, goes into every bucket of the first
@@ -76,7 +76,7 @@ class _Asked(NamedTuple):
     stays: Array | None = None  # If given, a bit for each row. The others are left out.
 
 
-class Outcome(NamedTuple):
+class FoundPairs(NamedTuple):
     """What was found. ``labels`` has the group of each of the ``members``, which are in a pair."""
 
     n_pairs: int
@@ -93,14 +93,14 @@ class ClusterDuplicates:
         self._most_pairs = int(job.growth * _MOST_PAIRS)
         self._criteria = criteria._replace(recall=min(1.0, criteria.recall / self._tables.chance))
 
-    def write_pairs(self) -> Outcome:
+    def write_pairs(self) -> FoundPairs:
         runs, _, _ = self._found("pairs")
         is_small = self._criteria.radius <= np.finfo(np.float32).max
         columns = partial(_pair_columns, float_type(self._job.source.dtype) if is_small else float)
         done = self._job.write_tables(columns, self._batches(runs), ["first", "second"])
         return _outcome(done, counted_all=True)
 
-    def write_groups(self) -> Outcome:
+    def write_groups(self) -> FoundPairs:
         runs, crowded, has_copies = self._found("groups")
         done = cluster.results(
             self._job.client, "Merging", _links_in, [(b,) for b in self._batches(runs)]
@@ -129,9 +129,9 @@ class ClusterDuplicates:
             if not more:
                 break
             runs += more
-        tasks = list(zip(job.parts, np.split(stays, job.firsts[1:-1]), strict=True))
+        files = list(zip(job.parts, np.split(stays, job.firsts[1:-1]), strict=True))
         write_parts(
-            job.client, f"Writing {job.target.name}", job.target, filtering.write_rows, tasks
+            job.client, f"Writing {job.target.name}", job.target, filtering.write_rows, files
         )
         return len(stays) - int(np.count_nonzero(stays))
 
@@ -148,16 +148,16 @@ class ClusterDuplicates:
         return list(in_batches(runs, self._most_pairs))
 
 
-def _cheapest_tables(job: ClusterJob, criteria: PairCriteria) -> _Tables:
+def _cheapest_tables(job: ClusterJob, criteria: PairCriteria) -> _SignTables:
     """Those that put the fewest rows in bags, as judged from a sample under other signs."""
     n, d, metric = job.source.n_rows, job.source.n_features, criteria.metric
-    whole = _Tables(Centering(metric, 0, np.zeros(d)), Bands(0, 1, 0), 0, 1, criteria.seed)
+    whole = _SignTables(Centering(metric, 0, np.zeros(d)), Bands(0, 1, 0), 0, 1, criteria.seed)
     if n <= job.bag_rows or (criteria.recall == 1 and criteria.limit):
         return whole
     size = min(n, _SAMPLE_ROWS, job.bag_rows)
     X = job.rows.take(np.sort(random_rows(n, size, criteria.seed, 20)))
 
-    def cost(tables: _Tables) -> float:
+    def cost(tables: _SignTables) -> float:
         sizes = np.bincount(tables.place(X, np.arange(size))[1]) * (n / size)
         return float(sizes @ job.copies_needed(sizes))
 
@@ -165,7 +165,7 @@ def _cheapest_tables(job: ClusterJob, criteria: PairCriteria) -> _Tables:
     return best._replace(seed=randomness.next_seed(criteria.seed, _SEED_STEP))
 
 
-def _possible_tables(job: ClusterJob, criteria: PairCriteria, X: Array) -> Iterator[_Tables]:
+def _possible_tables(job: ClusterJob, criteria: PairCriteria, X: Array) -> Iterator[_SignTables]:
     centering = centering_for(X, criteria.metric)
     reach = math.ldexp(metrics.to_euclidean(criteria.limit, criteria.metric), -centering.exponent)
     lengths, fewest_bits = (
@@ -176,7 +176,7 @@ def _possible_tables(job: ClusterJob, criteria: PairCriteria, X: Array) -> Itera
         min(max(1, fewest_bits), _MOST_KEY_BITS), min(fewest_bits + 4, _MOST_KEY_BITS) + 1
     ):
         if not criteria.limit:  # Identical rows have the same signs.
-            yield _Tables(centering, Bands(key_bits, 1, 0), 0, 1, criteria.seed)
+            yield _SignTables(centering, Bands(key_bits, 1, 0), 0, 1, criteria.seed)
             continue
         least = float(np.quantile(lengths, _SHORT_SHARE / 2**key_bits, method="lower"))
         if not reach < 2 * least > 1e-100:
@@ -185,11 +185,11 @@ def _possible_tables(job: ClusterJob, criteria: PairCriteria, X: Array) -> Itera
         for n_tables in range(1, _MOST_TABLES + 1):
             if miss**n_tables <= _TABLE_MISSES * (1 - criteria.recall):
                 bands = Bands(key_bits, n_tables, 0)
-                yield _Tables(centering, bands, least, 1 - miss**n_tables, criteria.seed)
+                yield _SignTables(centering, bands, least, 1 - miss**n_tables, criteria.seed)
                 break
 
 
-def _route(tables: _Tables, wanted: str, numbers: Array, X: Array) -> Routed:
+def _route(tables: _SignTables, wanted: str, numbers: Array, X: Array) -> Routed:
     surplus, firsts = surplus_copies(X[:0] if wanted == "pairs" else X, 1)
     found = None
     if surplus.size:
@@ -268,6 +268,6 @@ def _as_they_are(columns: dict[str, Array]) -> tuple[dict[str, Array], None]:
     return columns, None
 
 
-def _outcome(done: list[tuple[int, Pairs]], *, counted_all: bool) -> Outcome:
+def _outcome(done: list[tuple[int, Pairs]], *, counted_all: bool) -> FoundPairs:
     i, j, _ = gathered(links for _, links in done)
-    return Outcome(sum(count for count, _ in done), counted_all, *_groups_of(i, j))
+    return FoundPairs(sum(count for count, _ in done), counted_all, *_groups_of(i, j))

@@ -4,6 +4,7 @@ import itertools
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -70,7 +71,7 @@ class SpooledNames(NamedTuple):
         if not self.files:
             return pa.field(title, pa.int64()), pa.array(rows, pa.int64())
         used, places = np.unique(rows, return_inverse=True)
-        groups, parts = np.split(used, used.searchsorted(self.firsts[1:])), []
+        groups, parts = np.split(used, used.searchsorted(self.firsts[1:])), list[Any]()
         for path, first, group in zip(self.files, self.firsts, groups, strict=True):
             if group.size or not parts:
                 with pa.memory_map(str(path)) as file:
@@ -129,7 +130,8 @@ class ClusterJob:
             )
         sizes = bin_sizes(runs)
         bags = (
-            self._bags_of(stretches_of(runs, at, at + 1), sizes[at]) for at in np.flatnonzero(sizes)
+            self._bags_of(stretches_of(runs, at, at + 1), sizes[at])
+            for at in np.flatnonzero(sizes).tolist()
         )
         return list(itertools.chain.from_iterable(bags)), [each for each in results if each]
 
@@ -162,7 +164,8 @@ class ClusterJob:
             yield Bag(blocks[a] + blocks[b], n_first, (b == a + 1, (a, b) == (last - 2, last - 1)))
 
 
-class _Router(NamedTuple):
+@dataclass(frozen=True)
+class _Router:
     """Writes the runs of one file. For each it gives the first row, the run, and any results."""
 
     write_results: ResultWriter
@@ -185,7 +188,8 @@ class _Router(NamedTuple):
                     pa.ipc.new_file(str(path), table.schema) as writer,
                 ):
                     writer.write_table(table)
-            done.append((first, run, found and self.write_results(f"{name}-copies", found)))
+            copies = self.write_results(f"{name}-copies", found) if found else None
+            done.append((first, run, copies))
             first += len(X)
         return done
 

@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from lowdim._core.arrays.rows import Array
 
 class Run(NamedTuple):
     path: Path
-    types: list[np.dtype[np.generic]]  # Of one row of each array.
+    types: list[np.dtype[Any]]  # Of one row of each array.
     starts: Array  # Of each bin, and then the end.
 
 
 class Stretch(NamedTuple):
     path: Path
-    types: list[np.dtype[np.generic]]
+    types: list[np.dtype[Any]]
     run_rows: int
     start: int
     stop: int
@@ -62,7 +62,8 @@ def read_stretches(stretches: Sequence[Stretch]) -> list[Array]:
 
 
 def bin_sizes(runs: Sequence[Run]) -> Array:
-    return np.diff(np.sum([run.starts for run in runs], axis=0))
+    sizes: Array = np.diff(np.sum([run.starts for run in runs], axis=0))
+    return sizes
 
 
 def stretches_of(runs: Sequence[Run], start: int, stop: int) -> list[Stretch]:

@@ -106,7 +106,7 @@ class DelimitedTable(Table):
         cells = pc.split_pattern(pa.array(texts, pa.string()), JOINT).flatten()
         if self._has_nulls:
             is_null = pc.equal(cells, "").to_numpy(False).reshape(n, width)
-            for at in np.flatnonzero(is_null.any(axis=1)):
+            for at in np.flatnonzero(is_null.any(axis=1)).tolist():
                 quoted = quoted_empty_cells(rows[at], self._layout.dialect)
                 is_null[at, [each for each in quoted if each < width]] = False
             cells = pc.if_else(is_null.ravel(), pa.scalar(None, pa.string()), cells)
