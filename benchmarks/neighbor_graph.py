@@ -40,6 +40,7 @@ def _pynndescent(X: np.ndarray) -> np.ndarray:
 def _compare(title: str, X: np.ndarray, *, also_avx2: bool = False) -> None:
     rows = np.random.default_rng(0).choice(len(X), _N_CHECKED, replace=False)
     recall = true_recall(X, rows)
+    _pynndescent(X[:5000])  # It is compiled again for each kind of array.
     found, theirs = _timed(_pynndescent, X)
     peer = duration(theirs), f"{recall(found[rows]):.3f}"
     for at, isa in enumerate(on_each_isa()):
@@ -53,7 +54,6 @@ def _compare(title: str, X: np.ndarray, *, also_avx2: bool = False) -> None:
 
 def run(data: Data) -> None:
     X, rng = data.split("wordllama")[0], np.random.default_rng(0)
-    _pynndescent(X[:5000])  # This compiles it.
     axes = np.linalg.eigh(np.cov(X[:100_000].T))[1][:, :-51:-1].astype(np.float32)
     header("rows", "lowdim", "stated recall", "true", "pynndescent", "its recall", "share of time")
     for n in (200_000, 1_000_000):

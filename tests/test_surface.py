@@ -134,7 +134,7 @@ def test_the_oldest_versions_that_are_tested_are_those_admitted():
         [*project["dependencies"], *map(" ".join, project["optional-dependencies"].values())]
     )
     oldest = (ROOT / "requirements" / "oldest.txt").read_text().splitlines()
-    for need in needs.split():
+    for need in (each for each in needs.split() if "win32" not in each):
         name, least = re.fullmatch(r"([\w-]+)(?:\[\S*\])?(?:>=(\S+))?", need).groups()
         assert name == "lowdim" or f"{name}=={least}" in oldest
     assert project["version"] == lowdim.__version__

@@ -143,7 +143,9 @@ def test_remove_info_and_neighbors(run, store):
     figures = run("info s --json").json()
     assert (figures["n_rows"], figures["metric"]) == (325, "cosine")
     assert figures["n_bytes"] and figures["recall"]["evidence"] == "sampled"
-    assert "is the index of a store" in run(f"info {next(Path('s').glob('index-*'))}").err
+    assert (
+        "is the index of a store" in run(f"info {next(Path('s').glob('index-*')).as_posix()}").err
+    )
 
     np.save("q.npy", X[:5])
     assert run("""neighbors s n.jsonl --queries q.npy --where '{"tags": 1}'""").code == 0

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -121,6 +122,7 @@ DAMAGES = {
 }
 
 
+@pytest.mark.posix  # On Windows, nobody can harm an index that is mapped.
 @pytest.mark.parametrize("message", DAMAGES)
 def test_a_bad_index_is_built_again(path, tmp_path, rng, monkeypatch, message):
     monkeypatch.setattr(index, "_CHECKED_ON_OPENING", 0)
@@ -168,6 +170,13 @@ def test_rows_stay_if_their_index_cannot_be_written(path, rng, monkeypatch):
     assert index_of(store).coded.n_rows == 900
 
 
+def test_a_writer_deletes_the_indexes_that_it_has_searched(path, rng):
+    store = lowdim.Store(path)
+    for first in range(0, 1200, 400):
+        fill(store, X := rng.normal(size=(400, 16)), first)
+        assert store.search(X[0], 1)[0].id == str(first) and len(list(path.glob("index-*"))) == 1
+
+
 def test_optimize_leaves_nothing_of_removed_rows(path, rng, monkeypatch):
     settings = (*lowdim.store.connections._SETTINGS, "secure_delete = OFF")  # As SQLite's default.
     monkeypatch.setattr(lowdim.store.connections, "_SETTINGS", settings)
@@ -184,5 +193,10 @@ def test_optimize_leaves_nothing_of_removed_rows(path, rng, monkeypatch):
         return content.count(b"secret"), sum(row.tobytes() in content for row in X[::3])
 
     assert min(traces()) > 0
+    if os.name == "nt":
+        with pytest.warns(UserWarning, match="is open elsewhere, so it stays"):
+            store.optimize()
+        reader.search(X[0])  # That moves it on to the new index, which has no removed rows.
+        warnings.filterwarnings("ignore", ".*is open elsewhere")
     store.optimize()
     assert traces() == (0, 0) and len(reader.search(X[0], 900)) == 600

@@ -71,7 +71,6 @@ class Store:
             None if recall is None else checks.probability("recall", recall),
             checks.flag("read_only", read_only),
         )
-        self._quick: QuickSearch | None = None  # The last one.
 
     def __len__(self) -> int:
         return self._folder.read(lambda stored: stored.state.n_rows)
@@ -178,10 +177,10 @@ class Store:
 
         def found(stored: Transaction) -> list[list[Record]]:
             stored.require_width(Q, "queries")
-            view, quick = self._folder.view_of(stored), self._quick
+            view, quick = self._folder.view_of(stored), self._folder.last_search
             if condition is None and is_plain(Q, stored.state.n_features):
                 if quick is None or quick.view is not view or quick.k != k:
-                    quick = self._quick = QuickSearch(view, k)
+                    quick = self._folder.last_search = QuickSearch(view, k)
                 if records := quick(stored, Q):
                     return [records]
             return view.search(stored, Q, k, condition)
@@ -229,7 +228,6 @@ class Store:
     def close(self) -> None:
         """Let go of the files. Every change is on disk already."""
         self._folder.close()
-        self._quick = None
 
     def _chosen(
         self,

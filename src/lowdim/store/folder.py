@@ -17,6 +17,7 @@ from lowdim.store.database import (
     is_blank,
 )
 from lowdim.store.index import StoreIndex, UnusableIndexError
+from lowdim.store.one_query import QuickSearch
 from lowdim.store.view import StoreView
 
 T = TypeVar("T")
@@ -39,6 +40,7 @@ class StoreFolder:
             _make_folder(path, read_only)
         self._connections = Connections(self.path / DATABASE_NAME, read_only)
         self._view: StoreView | None = None
+        self.last_search: QuickSearch | None = None  # It holds a view too.
         self._view_lock = ForkSafeLock()
         self._unusable: str | None = None  # The name of an index that views must do without.
         self._next_try = 0  # After upkeep has failed, the change from which it is tried again.
@@ -72,7 +74,10 @@ class StoreFolder:
 
     def close(self) -> None:
         self._connections.close()
-        self._view = None
+        self._let_go()
+
+    def _let_go(self) -> None:
+        self._view = self.last_search = None
 
     def read(self, work: Callable[[Transaction], T]) -> T:
         """One transaction. ``work`` may ask for a view."""
@@ -99,8 +104,8 @@ class StoreFolder:
     def rebuild(self, first: Callable[[Transaction], None]) -> None:
         """`upkeep.rebuild`, after one transaction."""
         self._connections.write(lambda connection: first(Transaction(connection)))
-        upkeep.rebuild(self._connections)
-        self._view = None
+        upkeep.rebuild(self._connections, self._let_go)
+        self._let_go()
 
     def view_of(self, stored: Transaction) -> StoreView:
         if (view := self._view) and view.state == stored.state and not view.is_touched():
@@ -140,7 +145,7 @@ class StoreFolder:
         if not is_needed or state.last_change < self._next_try:
             return
         try:
-            upkeep.keep_up(self._connections, self._unusable)
+            upkeep.keep_up(self._connections, self._let_go, self._unusable)
         except Exception as error:
             self._next_try = 2 * state.last_change - state.indexed_change
             warnings.warn(

@@ -5,7 +5,10 @@ writing. It writes a new file, names that in the database, and then deletes the 
 any point leaves the database naming a whole file.
 """
 
-from contextlib import suppress
+import gc
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,10 +46,10 @@ def is_due(state: StoreState) -> bool:
     return state.last_change >= state.due_change
 
 
-def keep_up(connections: Connections, unusable: str | None = None) -> None:
+def keep_up(connections: Connections, let_go: Callable[[], None], unusable: str | None) -> None:
     """Make a new index if one is due, or the database still names this ``unusable`` one.
 
-    If somebody else is at it, this returns at once.
+    If somebody else is at it, this returns at once. ``let_go`` unmaps the caller's index.
     """
 
     def give_way() -> None:
@@ -60,13 +63,12 @@ def keep_up(connections: Connections, unusable: str | None = None) -> None:
             return _NewIndex(stored.state, _next_index(stored, connections.path.parent))
         return None
 
-    with suppress(_OtherIndexerError), locked(_lock_file(connections), give_way):
+    with suppress(_OtherIndexerError), _indexing(connections, give_way, let_go):
         for _ in range(2):  # The second round is for what others wrote during the first.
-            if new := connections.read(plan):
-                _publish(connections, new)
+            _publish(connections, connections.read(plan))
 
 
-def rebuild(connections: Connections) -> None:
+def rebuild(connections: Connections, let_go: Callable[[], None]) -> None:
     """Fit a new index now, and leave nothing of removed rows in any file."""
 
     def plan(connection: Connection) -> _NewIndex:
@@ -76,11 +78,45 @@ def rebuild(connections: Connections) -> None:
     def announce() -> None:
         progress.announce("waiting for another process to end its indexing")
 
-    with locked(_lock_file(connections), announce):
+    with _indexing(connections, announce, let_go) as left:
         _publish(connections, connections.read(plan))
         connections.execute("VACUUM")
         while connections.execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
             pass  # SQLite has waited a while for a reader that still needs the log.
+    if left:
+        warnings.warn(
+            f"{left[0]} is open elsewhere, so it stays, with what it holds of removed rows; "
+            "optimize again when other users of the store have closed it",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+@contextmanager
+def _indexing(
+    connections: Connections, on_wait: Callable[[], None], let_go: Callable[[], None]
+) -> Iterator[list[Path]]:
+    """Hold the lock, and then delete the old indexes. The list gets those that had to stay."""
+    left = list[Path]()
+    with locked(connections.path.with_name(LOCK_NAME), on_wait):
+        try:
+            yield left
+        finally:  # If the disk is full, it is the new file that goes.
+            if _delete_old_indexes(connections):  # Windows deletes no file that is mapped.
+                let_go()
+                gc.collect()
+                left += _delete_old_indexes(connections)
+
+
+def _delete_old_indexes(connections: Connections) -> list[Path]:
+    """Returns those that are still there."""
+    kept = connections.read(lambda connection: Transaction(connection).state.index_name)
+    paths = connections.path.parent.iterdir()
+    old = [path for path in paths if FILE_NAME.fullmatch(path.name) and path.name != kept]
+    for path in old:
+        with suppress(OSError):
+            path.unlink()
+    return [path for path in old if path.exists()]
 
 
 def _fitted(stored: Transaction) -> StoreIndex | None:
@@ -121,7 +157,9 @@ def _next_index(stored: Transaction, folder: Path) -> StoreIndex | None:
     return _fitted(stored)
 
 
-def _publish(connections: Connections, plan: _NewIndex) -> None:
+def _publish(connections: Connections, plan: _NewIndex | None) -> None:
+    if plan is None:
+        return
     (state, index), folder = plan, connections.path.parent
     named: dict[str, Any] = dict.fromkeys(("index_name", "index_checksum", "index_time"))
     if index is not None:
@@ -140,15 +178,4 @@ def _publish(connections: Connections, plan: _NewIndex) -> None:
         due = (state.last_change + n_waiting) * (stored.state.recall == state.recall)
         stored.update(indexed_change=state.last_change, due_change=due, **named)
 
-    try:
-        connections.write(name_it)
-    finally:  # If the disk is full, it is the new file that goes.
-        kept = connections.read(lambda connection: Transaction(connection).state.index_name)
-        for path in folder.iterdir():
-            if FILE_NAME.fullmatch(path.name) and path.name != kept:
-                with suppress(OSError):  # On Windows, one that is still mapped waits for next time.
-                    path.unlink()
-
-
-def _lock_file(connections: Connections) -> Path:
-    return connections.path.with_name(LOCK_NAME)
+    connections.write(name_it)
