@@ -39,6 +39,7 @@ def blocks(page, language):
 
 
 def masked(text):
+    text = re.sub(r"(?m)^Note: .*\n", "", text)  # Whether one is due depends on the numbers.
     return re.sub(r"\d+([,.]\d+)*(e[+-]\d+)?", "#", text)
 
 

@@ -139,7 +139,8 @@ def test_for_a_database_only_its_types_are_shown_and_quantize_delivers(rng):
     for choice in ours:
         made = eval(choice.command, {"lowdim": lowdim, "X": X})
         assert made.vectors[0].nbytes == pytest.approx(choice.n_bytes, rel=0.15)
-        assert made.recall.value == pytest.approx(choice.recall.value, abs=0.03)
+        shown = choice.reranked if choice.way == "quantized_bits" else choice.recall
+        assert made.recall.value == pytest.approx(shown.value, abs=0.03)
         assert "pgvector" in str(made)
     names = [each.name for each in lowdim.compare(X[:300], database="qdrant").choices]
     assert "uint8" in names and not any("binary" in name or "bits" in name for name in names)

@@ -64,7 +64,7 @@ def test_float32_needs_no_option(rows):
 def test_a_length_before_the_values_is_no_value():
     cells = [b"\x30\0\0\0" + bytes(row) for row in raw(X.astype("<f4"))]
     pq.write_table(table(embedding=cells), "a.parquet")
-    refused("of another type", "a.parquet")
+    refused("that follow a header", "a.parquet")
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])

@@ -412,12 +412,12 @@ def test_the_recall_that_was_promised_takes_no_more_than_the_usual_effort():
 def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch, walks):
     X = rows_of_kind("plain")[1]
     np.save("x.npy", X)
-    assert run("neighbors x.npy n.csv --recall 0.9").code == 0 and not walks
+    assert run("neighbors x.npy n.csv --queries x.npy --recall 0.9").code == 0 and not walks
     monkeypatch.setattr(by_graph, "repays", lambda *sizes: True)
-    assert run("neighbors x.npy n.csv --force").code == 0 and not walks
-    assert run("neighbors x.npy n.csv --recall 0.9 --force").code == 0 and walks
+    assert run("neighbors x.npy n.csv --queries x.npy --force").code == 0 and not walks
+    assert run("neighbors x.npy n.csv --queries x.npy --recall 0.9 --force").code == 0 and walks
     table = np.loadtxt("n.csv", delimiter=",", skiprows=1)[:5000]
-    distances, true = (each[:, 1:] for each in oracles.nearest(X, X[:500], 11))
+    distances, true = oracles.nearest(X, X[:500], 10)
     found = table[:, 2].astype(int).reshape(-1, 10)
     assert oracles.recall(found, true) > 0.9
     np.testing.assert_allclose(
@@ -425,7 +425,7 @@ def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch, walks):
     )
 
     walks.clear()
-    graph = lowdim.sklearn.NeighborsTransformer(n_neighbors=10, recall=0.9).fit_transform(X)
+    graph = lowdim.sklearn.NeighborsTransformer(n_neighbors=10, recall=0.9).fit(X).transform(X)
     assert walks and oracles.recall(graph.indices.reshape(N, 11)[:500], true) > 0.9
 
 

@@ -5,7 +5,15 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from tails import SIZES, WIDE_SIZES, dimension_for, excess, planned_law, squared_lengths
+from tails import (
+    SIZES,
+    WIDE_SIZES,
+    dimension_for,
+    excess,
+    hard_wide_vectors,
+    planned_law,
+    squared_lengths,
+)
 
 import lowdim
 from lowdim.projections import block_hadamard, hadamard
@@ -35,8 +43,16 @@ def test_the_fold_keeps_its_tail_for_vectors_that_span_blocks(d):
 
 def test_a_fold_of_whole_blocks_into_one_slot_is_rejected(monkeypatch):
     monkeypatch.setattr(block_hadamard, "folded_width", lambda k: 4096)
-    lengths = squared_lengths("block_hadamard", 37_000, 4096, SEEDS[:2000])
-    assert excess(lengths, planned_law("block_hadamard", 37_000, 4096), 0.1).max() > 1.2
+    vectors, lengths = hard_wide_vectors(37_000)[1], []
+    for seed in SEEDS[:2000]:
+        slot = lowdim.projection(37_000, 4096, method="block_hadamard", seed=seed).transform(
+            vectors
+        )
+        image = lowdim.projection(8 * 4096, 4096, seed=seed).transform(
+            np.pad(slot, ((0, 0), (0, 7 * 4096)))
+        )
+        lengths.append(np.square(image).sum(axis=1))
+    assert excess(np.array(lengths), planned_law("block_hadamard", 37_000, 4096), 0.1).max() > 1.2
 
 
 @pytest.mark.parametrize("rounds", [1, 2])

@@ -49,13 +49,12 @@ class QuantizedChoices:
                 self._aims[target] = fewest = size
         self.first = [self._for(target, size) for target, size in self._aims.items()]
         # A named database has no codes to offer, so it gets more sizes of bits for re-ranking.
-        for multiple in (1,) if database is ANY_DATABASE else _BITS_A_VALUE:
-            if database.can_search(
-                "bit", n_bits := -(-multiple * sample.shape[1] // 8) * 8, "hamming"
-            ):
+        reranking = {} if database is ANY_DATABASE else {"n_candidates": n_candidates}
+        for multiple in _BITS_A_VALUE if reranking else (1,):
+            n_bits = -(-multiple * sample.shape[1] // 8) * 8
+            if database.can_search("bit", n_bits, "hamming"):
                 self._sizes.choose_options("bit", n_bits)
-                options = {"n_components": n_bits, "n_candidates": n_candidates}
-                self.first.append(self._way("bit", n_bits, options))
+                self.first.append(self._way("bit", n_bits, {"n_components": n_bits} | reranking))
 
     def completed(
         self,
