@@ -1,4 +1,4 @@
-// lowdim._native.Store: the arrays of a CodeStore or of ByteBlocks, which outlast many searches.
+// lowdim._native.Store: the arrays of a CodeStore or of a ByteScan, which outlast many searches.
 #pragma once
 
 #include <vector>

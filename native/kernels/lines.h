@@ -221,8 +221,7 @@ struct TileTerms {
 };
 
 // Transposes one vector's width of a tile's lines. For each pair of bytes t and t + 1 of the 16, it
-// calls function(first, halves): halves[i] has the four bits of all rows that table first + i is
-// for.
+// calls function(first, halves), where halves[i] has each row's four bits for table first + i.
 template <class Rows, class Function>
 LOWDIM_INLINE void for_each_four(const Codes& codes, Rows rows, int piece, Function function) {
   // The sums of even and odd bytes come apart, so the first 8 rows take the even places. Bytes 0 to

@@ -3,8 +3,8 @@
 // A block is unpacked once for a group of queries. Each score comes with bounds; a row waits for
 // its true value if its lower bound is within the k least upper bounds so far. The leading
 // coordinates go first, and the others are read only for those vectors of rows in which they could
-// still bring one within that limit. Integer
-// multiply-adds limit a batch; unpacking and memory limit a single query.
+// still bring one within that limit. Integer multiply-adds limit a batch; unpacking and memory
+// limit a single query.
 // Scratch: a block as bytes, its words if they come from records, then what `settle_waiting` needs.
 #pragma once
 

@@ -345,10 +345,8 @@ class NeighborsTransformer(_Transformer):
         """
         X = X.compute() if is_lazy(X) else X  # Dask may order the rows anew at each computation.
         self.fit(X)
-        if (
-            self.recall == 1
-            or not 0 < (k := self._count(None) - (self.mode != "distance")) < self.n_samples_fit_
-        ):
+        k = self._count(None) - (self.mode != "distance")  # Without the row itself.
+        if self.recall == 1 or not 0 < k < self.n_samples_fit_:
             return self.transform(X)
         with self._threads():
             graph = self._own_graph(_readable(X), k)
@@ -398,10 +396,8 @@ class NeighborsTransformer(_Transformer):
                 )
             else:
                 graph = self._own_graph(rows_of(self.index_), k)
-                distances, indices = (
-                    narrowed(graph.distances, distance_type(self.index_)),
-                    graph.indices,
-                )
+                distances = narrowed(graph.distances, distance_type(self.index_))
+                indices = graph.indices
         distances = self._in_metric(distances)
         return (distances, indices) if return_distance else indices
 
@@ -483,13 +479,10 @@ def _as_csr(contents: Any, shape: tuple[int, int] | None = None) -> Any:
 
 def _readable(X: Any) -> Any:
     """Converts what only lowdim takes, and not scikit-learn: tensors, and columns of vectors."""
-    if (
-        is_tabular(X := unwrapped(X))
-        and column_names(X) is None
-        and len(getattr(X, "columns", ())) <= 1
-    ):
-        values = as_rows_or_vector(X)
-        return X if values[1] else values[0]
+    X = unwrapped(X)
+    if is_tabular(X) and column_names(X) is None and len(getattr(X, "columns", ())) <= 1:
+        rows, is_one_vector = as_rows_or_vector(X)
+        return X if is_one_vector else rows
     return in_numpy_types(X)
 
 

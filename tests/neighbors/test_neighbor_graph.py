@@ -127,14 +127,11 @@ def test_threads_change_nothing_and_a_map_is_read_in_place(kind, rng, tmp_path):
     assert (lowdim.neighbor_graph(X, 10, recall=0.9, seed=1).indices != alone.indices).any()
 
 
-@pytest.mark.parametrize(
-    "case", ["few", "asked", "sparse", "noise", "huge", "inner_product", "one row"]
-)
+@pytest.mark.parametrize("case", ["few", "asked", "sparse", "huge", "inner_product", "one row"])
 def test_it_is_exact_where_that_is_as_fast(case, rng):
     X = rows_like("plain", rng, 900 if case == "few" else 3300)
     X = {
         "sparse": lambda: sparse.csr_array(X * (X > 0.3)),
-        "noise": lambda: rng.normal(size=(3300, 200)),
         "huge": lambda: X.astype(float) * 1e100,
         "one row": lambda: X[:1].repeat(3300, axis=0),
     }.get(case, lambda: X)()
@@ -142,6 +139,14 @@ def test_it_is_exact_where_that_is_as_fast(case, rng):
     graph = lowdim.neighbor_graph(X, 5, metric=metric, recall=1 if case == "asked" else 0.96)
     assert graph.evidence == "verified" and true_recall(graph, X, metric) == graph.recall.value == 1
     assert str(graph).endswith("(exact)") and set(graph.to_dict()) == {"recall", "evidence"}
+
+
+def test_it_is_exact_where_each_row_would_meet_too_many(rng, monkeypatch):
+    monkeypatch.setattr(descent, "_MOST_MET", 1 / 4)
+    plain, noise = rows_like("plain", rng, 3300), rng.choice([-1.0, 1.0], (3300, 200))
+    assert lowdim.neighbor_graph(plain, 5).evidence == "sampled"
+    graph = lowdim.neighbor_graph(noise, 5)
+    assert graph.evidence == "verified" and true_recall(graph, noise, "euclidean") == 1
 
 
 def test_bad_input(rng):

@@ -195,10 +195,8 @@ class Codes:
         """
         now, Q = self._current(), self._queries(queries)[0]
         rows = self._checked_originals(now, originals)
-        searcher, dtype = (
-            now.searcher if rows is None else now.exact_searcher,
-            now.coded.encoder.dtype,
-        )
+        searcher = now.searcher if rows is None else now.exact_searcher
+        dtype = now.coded.encoder.dtype
         return searcher.within(Q, radius, allowed, dtype, lambda k: now.options(k, None, rows))
 
     def decode(self, indices: Any = None) -> Array:
@@ -441,13 +439,13 @@ class Codes:
 
     def _commit(self, before: Snapshot, after: Snapshot, X: Array | None = None) -> tuple[str, ...]:
         """Check rows that are encoded already, and then add them all or none."""
-        notes, unlike, drift = self._notes(), None, self._drift
+        ended_guarantee, unlike, drift = self._ended_guarantee(), None, self._drift
         if not after.coded.is_lossless:
             drift = drift or DriftDetector.of(before.coded.store, before.metadata.n_fitted)
             new = slice(before.coded.n_rows, after.coded.n_rows)
             drift, unlike = drift.after(after.coded.store, new)
         is_first = before.coded.n_rows == before.metadata.n_fitted
-        for alarm in [*notes[1:] * is_first, *filter(None, [unlike])]:
+        for alarm in filter(None, [ended_guarantee if is_first else None, unlike]):
             warnings.warn(alarm, UserWarning, stacklevel=3)  # It raises if warnings are errors.
         journal = EdgeJournal()
         try:
@@ -456,24 +454,25 @@ class Codes:
             self._snapshot = before
             journal.undo()
             raise
-        if n_more := after.coded.n_unusual() - before.coded.n_unusual():
-            notes += (
-                f"{n_more:,} of the added rows are unlike the first ones, and take more bytes",
+        notes = [ended_guarantee]
+        if not before.coded.is_lossless:  # Uncompressed rows lose nothing.
+            n = before.metadata.n_fitted
+            notes.insert(
+                0, f"recall was measured among the first {n:,} rows, and falls as rows are added"
             )
-        return (*notes, unlike) if unlike else notes
+        if n_more := after.coded.n_unusual() - before.coded.n_unusual():
+            notes.append(
+                f"{n_more:,} of the added rows are unlike the first ones, and take more bytes"
+            )
+        return tuple(filter(None, [*notes, unlike]))
 
-    def _notes(self) -> tuple[str, ...]:
+    def _ended_guarantee(self) -> str | None:
         now = self._snapshot
-        if now.coded.is_lossless:  # Uncompressed rows lose nothing.
-            return ()
-        n, eps = now.metadata.n_fitted, now.metadata.eps
-        note = f"recall was measured among the first {n:,} rows, and falls as rows are added"
-        if eps is None:
-            return (note,)
+        if now.coded.is_lossless or now.metadata.eps is None:
+            return None
         return (
-            note,
-            f"eps = {eps:g} covers the first {n:,} rows alone: no pair with an added row was "
-            "checked; compress all rows again for that",
+            f"eps = {now.metadata.eps:g} covers the first {now.metadata.n_fitted:,} rows alone: no "
+            "pair with an added row was checked; compress all rows again for that"
         )
 
     def _new_ids(self, ids: Any, n_rows: int) -> list[Any]:

@@ -44,8 +44,8 @@ class DriftDetector(NamedTuple):
             usual = np.zeros(min(_RECENT, len(relative)), bool)
             return self._replace(recent=np.concatenate([self.recent, usual])[-_RECENT:]), None
         new, far_out = (
-            (relative > _RELATIVE * a) & (absolute > b / 2) | (absolute > _ABSOLUTE * b)
-            for a, b in self.limits
+            (relative > _RELATIVE * share) & (absolute > size / 2) | (absolute > _ABSOLUTE * size)
+            for share, size in self.limits
         )
         unlike = np.append(self.recent, new)[-max(_RECENT, len(new)) :]
         later = self._replace(recent=unlike[-_RECENT:])

@@ -58,10 +58,8 @@ class Ids:
         """As `of` takes them."""
         if self._edges is None:
             return self._values[rows].astype(np.int64)
-        data, spans = (
-            self._values.data,
-            zip(self._edges[rows].tolist(), self._edges[rows + 1].tolist(), strict=True),
-        )
+        data = self._values.data
+        spans = zip(self._edges[rows].tolist(), self._edges[rows + 1].tolist(), strict=True)
         return np.array([str(data[a:b], "utf-8", "surrogatepass") for a, b in spans], object)
 
     def longer(self, new: "Ids") -> "Ids":
@@ -119,10 +117,8 @@ class Ids:
         """Values that sort, and are equal for equal ids. For text, a hash of 106 bits."""
         if self._edges is None:
             return self._values[start:stop].astype(np.int64)
-        edges, hashes = (
-            self._edges[start : stop + 1].astype(np.int64),
-            np.empty((2, stop - start), np.uint64),
-        )
+        edges = self._edges[start : stop + 1].astype(np.int64)
+        hashes = np.empty((2, stop - start), np.uint64)
         n_threads = threads.count_for((stop - start) // 64)
         for key, out in enumerate(hashes):
             _native.hash_spans(key, 0, self._values, edges[:-1], edges[1:], out, n_threads)

@@ -63,10 +63,8 @@ def saved_form(snapshot: Snapshot) -> Saved:
 
 def restored(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Snapshot:
     """Only arrays that are mapped are kept as they are."""
-    coded, mapped = (
-        _restored_rows(fields, arrays),
-        arrays if isinstance(arrays, MappedArrays) else None,
-    )
+    coded = _restored_rows(fields, arrays)
+    mapped = arrays if isinstance(arrays, MappedArrays) else None
     n, kept = coded.n_rows, ("ids", "id_edges", "columns", "edges", "entries")
     own = {name: arrays[name] if mapped else arrays[name].copy() for name in kept if name in arrays}
     names = [fields.get(key) for key in ("vector_name", "id_name")]

@@ -120,13 +120,8 @@ class Snapshot:
         """With finite rows, whose greatest magnitude is ``largest``."""
         encoder, first = self.coded.encoder, self.coded.n_rows
         promise, n_fitted = self.metadata.promise, self.metadata.n_fitted
-        if (
-            promise
-            and promise.min_recall
-            and encoder.base
-            and not (encoder.usual_errors or encoder.grade)
-        ):
-            # Format version 2 did not keep them.
+        keeps_recall = promise and promise.min_recall and encoder.base and not encoder.grade
+        if keeps_recall and not encoder.usual_errors:  # Format version 2 did not keep them.
             sample = self.coded.store.take(np.arange(0, n_fitted, 1 + n_fitted // 20_000))
             encoder = encoder._replace(usual_errors=UsualErrors.of(sample, n_fitted))
         if largest > np.finfo(encoder.dtype).max or (
@@ -157,11 +152,10 @@ class Snapshot:
         coded = coded.extended(other.coded.batches(rows), len(rows))
         ids = None if other.ids is None else Ids.of(other.ids.stored(rows))
         coded, ids, columns = self._replacing(coded, ids)
-        if monitor is not None:
-            for block in block_slices(len(rows), coded.encoder.n_features) if monitor else ():
-                monitor = monitor.observing(
-                    other.coded.decode(rows[block]), first + block.start, coded.live
-                )
+        if monitor:  # One with no queries has nothing to keep track of.
+            for block in block_slices(len(rows), coded.encoder.n_features):
+                decoded = other.coded.decode(rows[block])
+                monitor = monitor.observing(decoded, first + block.start, coded.live)
             monitor = monitor.with_joined(len(rows))
         longer = self._grown(coded, ids, columns, monitor)
         if other.columns is None:

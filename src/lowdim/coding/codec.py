@@ -229,10 +229,8 @@ class Codec:
         words = np.zeros((len(records), 4 * self.n_words), np.uint8)
         used = self._used_bytes
         whole = len(used) if used.all() else int(used.argmin())  # Most bytes are a plain copy.
-        words[:, :whole], words[:, whole:][:, used[whole:]] = (
-            records[:, :whole],
-            records[:, whole:end],
-        )
+        words[:, :whole] = records[:, :whole]
+        words[:, whole:][:, used[whole:]] = records[:, whole:end]
         stop = self.n_bytes - (self.cells is not None)
         numbers = records[:, end:stop].copy().view(np.uint32).T.copy()
         cells = None if self.cells is None else records[:, -1]

@@ -80,11 +80,9 @@ class Encoder(NamedTuple):
             grades = in_range * (
                 self.usual_errors.grades(base) if self.usual_errors else self.grade
             )
-            for grade in np.unique(grades[grades > 0]).tolist() if grades.any() else ():
-                codec, rows = (
-                    self.extra or codec_of_grade(self.base, grade),
-                    np.flatnonzero(grades == grade),
-                )
+            for grade in sorted(set(grades.tolist()) - {0}):
+                codec = self.extra or codec_of_grade(self.base, grade)
+                rows = np.flatnonzero(grades == grade)
                 codes = codec.encode(_residuals(self.base, base.take(rows), X[rows]))[0]
                 refinements[grade] = Refinement(codec, rows, codes)
         zero, outside = np.flatnonzero(base.scalars >= ZERO_ROW), np.flatnonzero(~in_range)

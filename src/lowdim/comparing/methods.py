@@ -136,10 +136,8 @@ class StorageMethods:
         d, size = self._d, -(-self._d // 8)
         name, recipe = "binary", "numpy.packbits(X > 0, axis=1)"
         if at_median:
-            name, recipe = (
-                "binary at medians",
-                f'faiss.index_factory({d}, "{self._normalising}LSHt")',
-            )
+            name = "binary at medians"
+            recipe = f'faiss.index_factory({d}, "{self._normalising}LSHt")'
         shared = 4 * d * at_median
         return StorageMethod(
             "binary", name, d, size, shared, recipe, "euclidean", bits, bits, False, dtype="bit"

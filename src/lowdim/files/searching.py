@@ -9,10 +9,9 @@ import numpy as np
 
 from lowdim import formats
 from lowdim._core import checks
-from lowdim._core.arrays.blocks import LARGE, block_slices, row_values
+from lowdim._core.arrays.blocks import row_values
 from lowdim._core.arrays.rows import Array, Rows
 from lowdim._core.estimate import Estimate
-from lowdim._core.running import progress
 from lowdim.codes.collection import snapshot_of
 from lowdim.distances.metrics import check_metric, from_euclidean
 from lowdim.files.describing import recall_now, recall_text
@@ -35,8 +34,7 @@ from lowdim.formats.source import Source, Target
 from lowdim.formats.stores import StoreSource
 from lowdim.neighbors.by_graph import graph_search
 from lowdim.neighbors.index import NeighborIndex
-from lowdim.neighbors.own_neighbors import neighbor_graph, recall_phrase
-from lowdim.recall.estimates import without_own
+from lowdim.neighbors.own_neighbors import neighbor_graph, recall_phrase, search_own_rows
 from lowdim.search.engine import stacked_results
 from lowdim.store import is_store
 from lowdim.store.database import StoredRows
@@ -71,9 +69,12 @@ def neighbors(
     with Workspace([input, queries, originals], force) as workspace:
         target = table_target(workspace, output, output_format, verbatim, folder=bool(scheduler))
         # Codes and stores need no options to be read, so any that are given are for other files.
-        own = "store" if is_store(input) else "lowdim" * formats.is_codes(input, reading)
-        source = workspace.source(input, Reading(format=own) if own else reading)
-        if where is not None and (own != "store" or queries is None):
+        if is_store(input):
+            source = workspace.source(input, Reading(format="store"))
+        else:
+            is_codes = formats.is_codes(input, reading)
+            source = workspace.source(input, Reading(format="lowdim") if is_codes else reading)
+        if where is not None and (not isinstance(source, StoreSource) or queries is None):
             raise ValueError("--where goes with a store as IN, and with --queries")
         if originals is not None and not isinstance(source, CodesSource):
             raise ValueError(f"--originals goes with a file of codes, which {source.name} is not")
@@ -110,7 +111,11 @@ def neighbors(
             if other is None
             else (RowNames(other, kept), np.arange(other.n_rows))
         )
-        distances, indices = _search_own(way, source, k) if Q is None else way.search(Q, k)
+        if Q is None:
+            n_values = row_values(source.n_features, source.sparse)
+            indices, distances = search_own_rows(way.search, way.own, way.vectors, n_values, k)
+        else:
+            distances, indices = way.search(Q, k)
         columns = neighbor_columns(numbers, indices, distances)
         write_table(target, columns, {"query": names, "neighbor": way.names})
         stated = None if way.evidence == "estimated" else recall or 1.0
@@ -161,10 +166,8 @@ def _own_neighbors(
         )
     else:
         X, kept = source.load()
-        graph, names = (
-            neighbor_graph(X, k, metric=metric, recall=recall, seed=seed),
-            RowNames(source, kept),
-        )
+        graph = neighbor_graph(X, k, metric=metric, recall=recall, seed=seed)
+        names = RowNames(source, kept)
         columns = neighbor_columns(np.arange(source.n_rows), graph.indices, graph.distances)
         write_table(target, columns, {"query": names, "neighbor": names})
         measured = graph.recall
@@ -230,10 +233,8 @@ def _among_codes(
             )
         verdict = _calibrated(recall)
     names = RowNames(source, source.columns(), None if now.ids is None else source.id_name)
-    search, vectors = (
-        partial(codes.search, originals=rows, recall=recall),
-        codes.decode if rows is None else rows.__getitem__,
-    )
+    search = partial(codes.search, originals=rows, recall=recall)
+    vectors = codes.decode if rows is None else rows.__getitem__
     return _FileSearch(search, now.coded.live.numbers(), vectors, names, codes.metric, *verdict)
 
 
@@ -281,15 +282,3 @@ def _expected_recall(source: CodesSource, k: int, own: bool) -> tuple[Estimate |
     return promise.recall, [
         f"Recall: {recall_text(promise.recall)}, if the queries are like {like}"
     ]
-
-
-def _search_own(way: _FileSearch, source: Source, k: int) -> tuple[Array, Array]:
-    """The neighbours of the rows themselves, leaving each row out of its own list."""
-    n, parts = source.n_rows, []
-    with progress.stage("Searching", n) as advance:
-        for block in block_slices(n, row_values(source.n_features, source.sparse), LARGE):
-            distances, indices = way.search(way.vectors(way.own[block]), k + 1)
-            parts.append(without_own(way.own[block], indices, distances))
-            advance(len(indices))
-    indices, distances = map(np.concatenate, zip(*parts, strict=True))
-    return distances, indices

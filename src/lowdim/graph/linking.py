@@ -190,14 +190,9 @@ class Graph:
         longer = longer._walked_in(coded, rows, n_entries, None if is_copied else journal, vectors)
         # New rows may hide older ones, so all are looked up whenever there are about a tenth more.
         shift = max(0, n.bit_length() - 4)
-        return longer.reaching(
-            coded,
-            linkable.numbers()
-            if first >> shift != n >> shift
-            else rows[:0]
-            if len(rows) < 2
-            else rows,
-        )
+        if first >> shift != n >> shift:
+            return longer.reaching(coded, linkable.numbers())
+        return longer.reaching(coded, rows) if len(rows) > 1 else longer
 
     def compacted(self, before: CodedRows, after: CodedRows) -> "Graph":
         """For the rows ``after``, which are those of ``before`` that were not removed."""
@@ -276,12 +271,10 @@ class Graph:
         n_before = 0 if are_new else coded.n_rows
         with progress.stage("Linking rows", len(rows)) as advance:
             while done < len(rows):
-                batch = rows[
-                    done : done + min(1 + int(_BATCH_SHARE * (n_before // 8 + done)), most)
-                ]
-                near = _walk(
-                    graph.index(coded), (vectors or coded.decode)(batch), _N_WALKED, allowed
-                )[1]
+                size = min(1 + int(_BATCH_SHARE * (n_before // 8 + done)), most)
+                batch = rows[done : done + size]
+                Q = (vectors or coded.decode)(batch)
+                _, near = _walk(graph.index(coded), Q, _N_WALKED, allowed)
                 if journal:  # A row with no candidate joins the ring after the first entry.
                     journal.record(self.edges, np.append(near[near != NO_EDGE], self.entries[0]))
                 graph._link(coded, batch, near)

@@ -104,10 +104,8 @@ class GridLSH:
     def __init__(
         self, n_features: int, radius: float, *, recall: float = 0.95, seed: int = 0
     ) -> None:
-        self.radius, self.recall = (
-            checks.positive("radius", radius),
-            checks.fraction("recall", recall),
-        )
+        self.radius = checks.positive("radius", radius)
+        self.recall = checks.fraction("recall", recall)
         width, self.n_projections, self.n_tables = shape_for(self.recall)
         self.cell_width = width * self.radius
         count = self.n_projections * self.n_tables

@@ -128,10 +128,8 @@ def nearest_rows(
 
 def nearest_centres(rows: ScaledRows, centres: ScaledRows, count: int) -> Array:
     """The numbers of each row's nearest centres. Those that are nearly as near may be swapped."""
-    out, whole = (
-        np.empty((len(rows), count), np.uint32),
-        RowGroups.in_runs(len(centres), len(centres)),
-    )
+    out = np.empty((len(rows), count), np.uint32)
+    whole = RowGroups.in_runs(len(centres), len(centres))
     for block in block_slices(len(rows), count):
         out[block] = _asked(_native.Meeting.CENTRES, rows.take(block), centres, count, whole).rows
     return out

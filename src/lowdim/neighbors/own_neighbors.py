@@ -1,5 +1,6 @@
 """Every row's nearest other rows, as UMAP, scanpy and HDBSCAN need them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lowdim._core import checks
-from lowdim._core.arrays.blocks import LARGE, row_blocks
+from lowdim._core.arrays.blocks import LARGE, block_slices, row_values
 from lowdim._core.arrays.dtypes import float_type
 from lowdim._core.arrays.rows import Array, Rows, as_rows, is_sparse
 from lowdim._core.estimate import Estimate
@@ -137,10 +138,12 @@ def neighbor_graph(
     if k >= n:
         raise ValueError(f"n_neighbors is {k:,}, but each row has only {max(0, n - 1):,} others")
     checks.fits_in_memory("the neighbours", 32 * n * k)
-    graph = None
-    if not is_sparse(X) and metric != "inner_product" and may_repay(n, k, recall):
-        graph = _with_copies_aside(X, k, metric, recall, seed)
-    return graph or NeighborGraph(*_exact(X, k, metric), EXACT, EXACT.evidence)
+    may_descend = not is_sparse(X) and metric != "inner_product" and may_repay(n, k, recall)
+    if may_descend and (graph := _with_copies_aside(X, k, metric, recall, seed)):
+        return graph
+    search, n_values = NeighborIndex(X, metric=metric).search, row_values(X.shape[1], is_sparse(X))
+    found = search_own_rows(search, np.arange(n), X.__getitem__, n_values, k)
+    return NeighborGraph(*found, EXACT, EXACT.evidence)
 
 
 def _with_copies_aside(
@@ -151,15 +154,12 @@ def _with_copies_aside(
     if not surplus.size:
         return _by_descent(X, k, metric, recall, seed)
     kept = np.delete(np.arange(len(X)), surplus)
-    graph = (
-        _by_descent(X[kept], k, metric, recall, seed) if may_repay(len(kept), k, recall) else None
-    )
-    if graph is None:
+    if not may_repay(len(kept), k, recall):
         return None
-    indices, distances = (
-        np.empty((len(X), k), np.int64),
-        np.zeros((len(X), k), graph.distances.dtype),
-    )
+    if (graph := _by_descent(X[kept], k, metric, recall, seed)) is None:
+        return None
+    indices = np.empty((len(X), k), np.int64)
+    distances = np.zeros((len(X), k), graph.distances.dtype)
     indices[kept], distances[kept] = kept[graph.indices], graph.distances
     indices[surplus] = copies[:, :k]
     found, share = graph.recall, len(kept) / len(X)
@@ -194,12 +194,19 @@ def recall_phrase(recall: Estimate) -> str:
     )
 
 
-def _exact(X: Rows, k: int, metric: str) -> tuple[Array, Array]:
-    index, parts = NeighborIndex(X, metric=metric), []
-    with progress.stage("Searching", X.shape[0]) as advance:
-        for block in row_blocks(X, LARGE):
-            distances, indices = index.search(X[block], k + 1)
-            parts.append(without_own(np.arange(block.start, block.stop), indices, distances))
+def search_own_rows(
+    search: Callable[[Rows, int], tuple[Array, Array]],
+    numbers: Array,
+    vectors_of: Callable[[Array], Rows],
+    n_values: int,
+    k: int,
+) -> tuple[Array, Array]:
+    """The indices and distances of some rows' neighbours. A row takes ``n_values`` of memory."""
+    parts = []
+    with progress.stage("Searching", len(numbers)) as advance:
+        for block in block_slices(len(numbers), n_values, LARGE):
+            distances, indices = search(vectors_of(numbers[block]), k + 1)
+            parts.append(without_own(numbers[block], indices, distances))
             advance(len(indices))
     indices, distances = map(np.concatenate, zip(*parts, strict=True))
     return indices, distances

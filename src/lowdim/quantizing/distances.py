@@ -14,6 +14,7 @@ from lowdim.search.choosing import nearest_among
 COVERED = 0.95  # The share of results whose error is within the stated one.
 _MOST_QUERIES, _MOST_RESULTS, _N_FAR = 600, 32, 4
 _MOST_KNOTS, _KNOT_PAIRS = 12, 50
+_SCATTERING_PRIME = 7919  # Its multiples pick the far rows from all over the pool.
 
 
 class DistanceCurve(NamedTuple):
@@ -48,7 +49,7 @@ def fitted_curve(encoding: Encoding, tuning: TuningSet) -> DistanceCurve | None:
     asked, stored = encoding.searchable(Q, as_queries=True), encoding.searchable(pool)
     k = min(tuning.k, _MOST_RESULTS)
     near = nearest_among(stored, asked, min(len(pool), k + 1), "euclidean").rows
-    far = np.arange(len(Q) * _N_FAR).reshape(len(Q), -1) * 7919 % len(pool)
+    far = np.arange(len(Q) * _N_FAR).reshape(len(Q), -1) * _SCATTERING_PRIME % len(pool)
     rows = np.hstack([near, far])
     queries = np.repeat(np.arange(len(Q)), rows.shape[1])
     x, y = (

@@ -68,8 +68,10 @@ def _least_effort(
             break
         else:
             low = effort.margin
-        step = _STEP if effort.margin > first.margin / _STEP**2 else _STEP**4
-        margin = high / step if not low else low * _STEP if high == math.inf else (low + high) / 2
+        if not low:  # None has failed yet. After two steps down, it takes longer ones.
+            margin = high / (_STEP if effort.margin > first.margin / _STEP**2 else _STEP**4)
+        else:
+            margin = low * _STEP if high == math.inf else (low + high) / 2
         effort = effort._replace(margin=margin)
     return best
 
@@ -103,11 +105,9 @@ class GraphTuner:
     def with_table(self) -> Graph:
         """The graph, which has its usual effort, with the recalls of others."""
         assert self._graph.efforts is not None
-        truth, k, usual = (
-            self._truth.part(slice(_TABLE_QUERIES)),
-            self._k,
-            self._graph.efforts.usual,
-        )
+        truth = self._truth.part(slice(_TABLE_QUERIES))
+        k = self._k
+        usual = self._graph.efforts.usual
         ks = sorted({1, k, min(MORE_NEIGHBORS * k, truth.rows.shape[1])})
         table = Efforts(usual, [], [], ks, [[] for _ in ks], [[] for _ in ks])
         counts = {n_to_find(each, k, reranked) for each in ks for reranked in (False, True)}

@@ -114,8 +114,10 @@ class RecallMonitor:
 
     def observing(self, X: Rows, first: int, live: RowFilter) -> "RecallMonitor":
         """With some new rows, which are numbered from ``first``."""
+        if not len(self):
+            return self
         monitor, origin = self, _origin(self.centering)
-        for block in block_slices(X.shape[0], max(X.shape[1], len(self))) if len(self) else ():
+        for block in block_slices(X.shape[0], max(X.shape[1], len(self))):
             Q, squares = self._scaled
             with np.errstate(all="ignore"):
                 rests = self.centering.scaled(_dense(X[block]))
@@ -340,12 +342,10 @@ class DecodedRows(RowSource):
     """The rows as they decode. Copies tie there as they did, which is what is asked of them."""
 
     def __init__(self, coded: CodedRows) -> None:
-        self._coded, self.name, self.dtype, self.sparse = (
-            coded,
-            "the codes",
-            coded.encoder.dtype,
-            False,
-        )
+        self._coded = coded
+        self.name = "the codes"
+        self.dtype = coded.encoder.dtype
+        self.sparse = False
         self.n_rows, self.n_features = coded.n_rows, coded.encoder.n_features
 
     def blocks(self) -> Iterator[Rows]:

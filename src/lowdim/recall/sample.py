@@ -110,10 +110,8 @@ class RecallSample:
         drawn = own if self._given is None else Queries(self._given[self._chosen], None)
         if self.exhaustive or self._rows_tune:
             return drawn, own
-        measuring, tuning = (
-            drawn.part(slice(self.n_measuring)),
-            drawn.part(slice(self.n_measuring, None)),
-        )
+        measuring = drawn.part(slice(self.n_measuring))
+        tuning = drawn.part(slice(self.n_measuring, None))
         if self._given is None:
             measuring, tuning = _without_copies(measuring), _without_copies(tuning)
             self.n_measuring = measuring.vectors.shape[0]

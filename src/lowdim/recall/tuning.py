@@ -57,9 +57,8 @@ class TuningSet:
 
     def is_likely(self, encoder: Encoder, target: RecallTarget) -> bool:
         """`RecallTarget.is_likely`. A few queries decide for a size that is far off."""
-        if (key := signature(encoder)) not in self._recalls and len(
-            self.truth.rows
-        ) > 4 * _FEW_QUERIES:
+        key, has_many_queries = signature(encoder), len(self.truth.rows) > 4 * _FEW_QUERIES
+        if has_many_queries and key not in self._recalls:
             coded = encoded(self.pool, encoder)
             few = code_recalls(coded, self.truth.part(slice(_FEW_QUERIES)), self.k)
             error = 5 * (few.std() + 0.02) / math.sqrt(len(few))

@@ -54,10 +54,8 @@ class CodeShards:
         for is_whole, rows in ((True, special.whole.rows), (False, refined)):
             for start, stop in stable_parts(len(rows)):
                 key, some = (is_whole, start, stop), slice(start, stop)
-                found = self.engines[key] = (earlier or {}).get(key) or self._engine(
-                    is_whole, rows, some
-                )
-                self._held += self._shards(found, rows[some])
+                self.engines[key] = (earlier or {}).get(key) or self._engine(is_whole, rows, some)
+                self._held += self._shards(self.engines[key], rows[some])
 
     def searcher(self) -> Searcher:
         return Searcher(self._held.copy, self._coded.n_rows, self._coded.encoder.metric, self._tie)

@@ -1,5 +1,7 @@
-"""A short way to the native index for one plain vector, since each step in Python takes a
-microsecond, and a walk takes forty."""
+"""A short way to the native index for one plain vector.
+
+Each step in Python takes about a microsecond, and a whole walk of a graph takes under a hundred.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -37,10 +39,8 @@ def native_search(shard: Shard, k: int, options: SearchOptions) -> NativeSearch 
         count, request = engine.request(1, k, allowed, options)
     else:
         count, request = k, engine.request(allowed)
-    search, shares = (
-        engine.index.search,
-        "effort" not in request and allowed.count >= FEWEST_TO_SHARE,
-    )
+    search = engine.index.search
+    shares = "effort" not in request and allowed.count >= FEWEST_TO_SHARE
 
     def nearest(Q: Array) -> tuple[Array, Array] | None:
         values, rows = np.empty((1, count)), np.empty((1, count), np.int64)

@@ -66,10 +66,8 @@ def search_learned(state: ShrinkSearch, space: FeatureSpace) -> None:
             pool, holdout = trained.pool, state.holdout(trained.trial)
             solved = learner.solve(trained.weights, pool, withheld=True, known=trained)
         if trained and solved and state.offer(solved.trial, solved.tally, holdout):
-            wider, step = (
-                trained.weights,
-                easy_step if trained.n_rounds <= _FEW_ROUNDS else _HARD_STEP,
-            )
+            wider = trained.weights
+            step = easy_step if trained.n_rounds <= _FEW_ROUNDS else _HARD_STEP
         else:
             failed = k
         k = int(math.sqrt(failed * state.k) + 0.5) if failed else int(step * state.k)

@@ -267,4 +267,4 @@ def similarity_in(store: Store) -> Callable[[float], float]:
     metric = store._folder.read(lambda stored: stored.state.metric)
     if metric == "euclidean":
         return lambda distance: 1 / (1 + distance)
-    return lambda distance: (metric == "cosine") - distance
+    return lambda distance: 1 - distance if metric == "cosine" else -distance

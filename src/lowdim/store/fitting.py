@@ -87,7 +87,8 @@ class _Trials:
         count, given, rows = n_queries_for(state.recall), stored.queries(), self._rows
         self._is_new, count = not seen, count if seen else 2 * count
         first = int(rows.numbers.searchsorted(seen, "right"))
-        first *= rows.n_rows - first >= _FEWEST_NEW
+        if rows.n_rows - first < _FEWEST_NEW:
+            first = 0
         samples = [
             RecallSample(rows.n_rows - first, each, count, count // 3, state.last_change, first)
             for each in ([given, None] if len(given) else [None])

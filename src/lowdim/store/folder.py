@@ -141,8 +141,8 @@ class StoreFolder:
 
     def _keep_up(self, state: StoreState) -> None:
         """The rows are safe whatever happens here, so a failure is only a warning."""
-        is_needed = upkeep.is_due(state) or (self._unusable or "") == state.index_name
-        if not is_needed or state.last_change < self._next_try:
+        names_unusable = self._unusable is not None and self._unusable == state.index_name
+        if not (upkeep.is_due(state) or names_unusable) or state.last_change < self._next_try:
             return
         try:
             upkeep.keep_up(self._connections, self._let_go, self._unusable)

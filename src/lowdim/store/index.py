@@ -94,7 +94,9 @@ class StoreIndex:
         """They hold removed rows too, which no search allows."""
         everything = RowFilter(self.coded.n_rows)
         engine, zero = CodeSearch(self.coded, self.graph), self.coded.special.zero
-        codes = Shard(engine, slice(0, everything.n_rows), everything.without(zero), None, True)
+        codes = Shard(
+            engine, slice(0, everything.n_rows), everything.without(zero), hides_own_rows=True
+        )
         return [codes, *zero_shard(zero)]
 
     def write(self, folder: Path, change: int) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class QuickSearch:
             values, numbers = found[0], all_numbers[found[1][0]].tolist()
             if is_coded:
                 read = dict(zip(numbers, stored.records(numbers), strict=True))
-                vectors = stored.as_array([record[2] for record in read.values()])
+                vectors = stored.as_array([vector for _, _, vector, _, _ in read.values()])
                 rough, values = values, candidate_values(Q, vectors[np.newaxis], metric)
             ranked = sorted([*ranked, *zip(values[0].tolist(), numbers, strict=True)])[:k]
             if is_coded and least_of_the_rest(rough, values, SAFETY, metric).item() < ranked[-1][0]:

@@ -175,7 +175,7 @@ def _publish(connections: Connections, plan: _NewIndex | None) -> None:
         stored = Transaction(connection)
         stored.forget_removals(state.last_change)
         # If the recall was changed meanwhile, the next index is due at once.
-        due = (state.last_change + n_waiting) * (stored.state.recall == state.recall)
+        due = state.last_change + n_waiting if stored.state.recall == state.recall else 0
         stored.update(indexed_change=state.last_change, due_change=due, **named)
 
     connections.write(name_it)

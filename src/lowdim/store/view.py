@@ -152,10 +152,8 @@ class StoreView:
         results = []
         for values, numbers, _ in self.nearest(stored, Q, k, condition):
             distances = metrics.from_euclidean(values, self.state.metric).ravel().tolist()
-            records, n = (
-                records_of(stored, stored.records(numbers.ravel().tolist()), distances),
-                values.shape[1],
-            )
+            records = records_of(stored, stored.records(numbers.ravel().tolist()), distances)
+            n = values.shape[1]
             results += [records[at * n : (at + 1) * n] for at in range(len(values))]
         return results
 

@@ -106,17 +106,13 @@ def _with_rows(table: JsonLinesTable, text: str, mask: Array) -> str:
         values: list[str | None] = [label + value for _, _, label, value in members]
         if text[0] == "[":
             if len(members) == len(mask) and (has_lists or table.document is None):
-                values, n_cut = (
-                    [v if stay else None for v, stay in zip(values, mask, strict=True)],
-                    n_cut + is_main,
-                )
+                values = [v if stay else None for v, stay in zip(values, mask, strict=True)]
+                n_cut = n_cut + is_main
             elif len(members) == 1 and is_main:
                 values = [cut(members[0][3], path, True)]
         elif table.document is not None and not has_lists and {m[1] for m in members} == set(ids):
-            values, n_cut = (
-                [v if m[1] in kept else None for v, m in zip(values, members, strict=True)],
-                n_cut + 1,
-            )
+            values = [v if m[1] in kept else None for v, m in zip(values, members, strict=True)]
+            n_cut = n_cut + 1
         elif is_main:
             for at, (_, key, label, value) in enumerate(members):
                 leads_on = table.document is not None or (key,) == (path or ())[:1]

@@ -26,10 +26,11 @@ def ids_in(path: Path, id_name: str | None, notes: list[str]) -> list[str]:
             lines = [line for _, line in text.filled_lines()]
         except ValueError:
             raise ValueError(f"{name} must be UTF-8 text with one id on each line") from None
-        notes += [f"{name}: it is read as Windows-1252"] * (text.encoding == "cp1252")
-        titles = (
-            re.split(r"[,;\t]", lines[0].replace('"', "").casefold()) if len(lines) == 1 else []
-        )
+        if text.encoding == "cp1252":
+            notes.append(f"{name}: it is read as Windows-1252")
+        if len(lines) != 1:
+            return lines
+        titles = re.split(r"[,;\t]", lines[0].replace('"', "").casefold())
         is_table = formats.extension(path) in (".csv", ".tsv")
         if {"id", (id_name or "id").casefold()} & set(titles) or (is_table and id_names(titles)):
             notes.append(f"{name}: it has only a header, and no id")

@@ -168,18 +168,15 @@ def _cheapest_tables(job: ClusterJob, criteria: PairCriteria) -> _SignTables:
 def _possible_tables(job: ClusterJob, criteria: PairCriteria, X: Array) -> Iterator[_SignTables]:
     centering = centering_for(X, criteria.metric)
     reach = math.ldexp(metrics.to_euclidean(criteria.limit, criteria.metric), -centering.exponent)
-    lengths, fewest_bits = (
-        centering.split(X).lengths,
-        int(math.log2(job.source.n_rows / job.bag_rows)),
-    )
-    for key_bits in range(
-        min(max(1, fewest_bits), _MOST_KEY_BITS), min(fewest_bits + 4, _MOST_KEY_BITS) + 1
-    ):
+    lengths = centering.split(X).lengths
+    fewest_bits = int(math.log2(job.source.n_rows / job.bag_rows))
+    most_bits = min(fewest_bits + 4, _MOST_KEY_BITS)
+    for key_bits in range(min(max(1, fewest_bits), most_bits), most_bits + 1):
         if not criteria.limit:  # Identical rows have the same signs.
             yield _SignTables(centering, Bands(key_bits, 1, 0), 0, 1, criteria.seed)
             continue
         least = float(np.quantile(lengths, _SHORT_SHARE / 2**key_bits, method="lower"))
-        if not reach < 2 * least > 1e-100:
+        if not 2 * least > max(reach, 1e-100):
             continue
         miss = 1 - chance_of_one_key(2 * math.asin(reach / (2 * least)), key_bits)
         for n_tables in range(1, _MOST_TABLES + 1):

@@ -54,12 +54,10 @@ def write_neighbors(job: ClusterJob, k: int, metric: str, recall: float, seed: i
         raise ValueError("--scheduler needs the metric euclidean or cosine, and not inner_product")
     request, n = _Request(k, metric, recall, seed), job.source.n_rows
     sampled = _sampled(job, request) if may_repay(n, k, recall) else None
-    # These fill up a bag that has too few rows.
-    spare = (np.arange(k + 1), job.rows.take(np.arange(k + 1))) if sampled is None else sampled[:2]
-    spare, watched = (
-        (spare[0][: k + 1], spare[1][: k + 1]),
-        spare[0][:0] if sampled is None else spare[0],
-    )
+    if sampled is None:
+        spare, watched = (np.arange(k + 1), job.rows.take(np.arange(k + 1))), np.arange(0)
+    else:
+        spare, watched = (sampled.numbers[: k + 1], sampled.vectors[: k + 1]), sampled.numbers
     runs, lists, missed, measured = list[Run](), list[list[Array]](), 1 - recall, EXACT
     while True:
         centres, count = (None, 1) if sampled is None else _cells(job, request, sampled, missed)
@@ -156,7 +154,10 @@ def _search(
     watched: Array,
     write: ResultWriter,
 ) -> tuple[Run, list[Array]]:
-    """A bag's lists, and those among them of the ``watched`` rows."""
+    """A bag's lists, and those among them of the ``watched`` rows.
+
+    ``spare`` has the numbers and the vectors of rows that fill up a bag that has too few.
+    """
     numbers, X = read_stretches(bag.stretches)
     if len(X) <= request.k:
         numbers, once = np.unique(np.append(numbers, spare[0]), return_index=True)
@@ -167,10 +168,8 @@ def _search(
     )
     if graph.distances.dtype != X.dtype:
         raise ValueError(f"the distances between the rows are beyond {X.dtype}; scale the rows")
-    lists, is_watched = (
-        [numbers, numbers[graph.indices], graph.distances],
-        np.isin(numbers, watched),
-    )
+    lists = [numbers, numbers[graph.indices], graph.distances]
+    is_watched = np.isin(numbers, watched)
     return write(name, lists), [each[is_watched] for each in lists]
 
 

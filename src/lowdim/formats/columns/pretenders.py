@@ -16,9 +16,9 @@ _INDICES = re.compile(
 
 def refuse_sparse_pairs(name: str, column: str, sample: Any) -> None:
     """A list of values beside a list of their places."""
-    for other in (
-        filter(_INDICES.fullmatch, sample.column_names) if _VALUES.fullmatch(column) else ()
-    ):
+    if not _VALUES.fullmatch(column):
+        return
+    for other in filter(_INDICES.fullmatch, sample.column_names):
         if "list" in str(sample[other].type) or describe(other, sample[other]).vector:
             raise ValueError(
                 f"{name} seems to hold sparse vectors, with their values in {column!r} and their "

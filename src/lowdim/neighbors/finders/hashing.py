@@ -114,10 +114,8 @@ class SignHashing(_HashJoin):
         )
         offers = []
         for centering, lengths in zip(centerings, all_lengths.T, strict=True):
-            radius, ranked = (
-                sample.radius * 2.0**-centering.exponent,
-                np.sort(lengths[sample.members]),
-            )
+            radius = sample.radius * 2.0**-centering.exponent
+            ranked = np.sort(lengths[sample.members])
             angles, weights = _pairs_by_angle(sample, centering, X, radius)
             for n_short in {int(share * n) for share in _SHORT_SHARES}:
                 if not radius < 2 * ranked[n_short] > 1e-100:
