@@ -19,7 +19,7 @@ if [ ! -e "$work/ready" ]; then
   "$work/tools/bin/pip" install --quiet nanobind cmake ninja
   "$work/tools/bin/pip" install --quiet --target "$work/site" --only-binary :all: \
     --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
-    numpy scipy threadpoolctl filelock pandas pyarrow pytest hypothesis mpmath
+    numpy scipy threadpoolctl filelock pandas pyarrow pytest hypothesis mpmath scikit-learn ml_dtypes
   touch "$work/ready"
 fi
 
