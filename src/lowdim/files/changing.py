@@ -21,7 +21,7 @@ from lowdim.compressing.target import refuse_sparse
 from lowdim.files.describing import recall_now
 from lowdim.files.plumbing.id_lists import ids_in
 from lowdim.files.plumbing.rows import FileRows
-from lowdim.files.plumbing.summary import CommandOutput
+from lowdim.files.plumbing.summary import CommandOutput, added_line, removed_line
 from lowdim.files.plumbing.workspace import Workspace, disk_size
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Source
@@ -48,11 +48,7 @@ def add(codes: Path, input: Path, *, compact: bool, reading: Reading) -> Command
                 held = _with_rows(held, workspace.source(input, like), workspace, codes)
         n_added = snapshot_of(held).coded.n_rows - before.coded.n_rows
         counts = {"n_added": n_added, "n_replaced": n_before + n_added - len(held)}
-        line = (
-            f"Added {n_added:,} rows"
-            + f", of which {counts['n_replaced']:,} replace one with the same id"
-            * bool(counts["n_replaced"])
-        )
+        line = added_line(n_added, counts["n_replaced"])
         # Each block may warn of unlike rows, with its own count.
         alarms = {
             str(each.message)[-40:]: each.message for each in caught if each.category is UserWarning
@@ -88,7 +84,7 @@ def remove(
         held.remove(wanted if own is None else held.rows_of(wanted))
         n_removed = n_before - len(held)
         return _saved(
-            held, codes, compact, {"n_removed": n_removed}, f"Removed {n_removed:,} rows", notes
+            held, codes, compact, {"n_removed": n_removed}, removed_line(n_removed), notes
         )
 
 

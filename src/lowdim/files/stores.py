@@ -12,7 +12,7 @@ from lowdim.files.describing import recall_text
 from lowdim.files.plumbing.documents import Documents
 from lowdim.files.plumbing.id_lists import ids_in
 from lowdim.files.plumbing.rows import FileRows
-from lowdim.files.plumbing.summary import CommandOutput
+from lowdim.files.plumbing.summary import CommandOutput, added_line, removed_line
 from lowdim.files.plumbing.workspace import Workspace, disk_bytes, disk_size
 from lowdim.formats.options import Reading
 from lowdim.formats.stores import StoreSource
@@ -68,8 +68,7 @@ def add(
 
         held = workspace.enter_context(Store(store, metric=metric, recall=recall))
         n_replaced = folder_of(held).write(add_all)
-        line = f"Added {source.n_rows:,} rows"
-        line += f", of which {n_replaced:,} replace one with the same id" * bool(n_replaced)
+        line = added_line(source.n_rows, n_replaced)
         counts = {"n_added": source.n_rows, "n_replaced": n_replaced}
         return _summary(held, store, compact, counts, line, workspace.notes())
 
@@ -97,7 +96,7 @@ def remove(
             n_removed = held.remove(names, where=parsed_filter(where))
         if not compact:
             notes.append("Note: the bytes of removed rows may stay in the files until --compact")
-        line = f"Removed {n_removed:,} rows"
+        line = removed_line(n_removed)
         return _summary(held, store, compact, {"n_removed": n_removed}, line, notes)
 
 
