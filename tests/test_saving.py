@@ -142,6 +142,15 @@ def test_damage_to_a_mapped_file_is_no_crash_and_is_not_passed_on(
     assert n_opened > 10
 
 
+@pytest.mark.skipif(os.name != "nt", reason="other systems can replace a mapped file")
+def test_windows_says_why_it_cannot_replace_a_mapped_file(tmp_path):
+    (path := tmp_path / "c").write_bytes(old := (SAVED / "v2" / "codes-graph.lowdim").read_bytes())
+    with pytest.raises(PermissionError, match="open or mapped"):
+        lowdim.load(path, mmap=True).save(path)
+    assert path.read_bytes() == old and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.posix
 def test_a_mapped_file_that_is_cut_short_or_replaced(tmp_path):
     (path := tmp_path / "c").write_bytes((SAVED / "v2" / "codes-graph.lowdim").read_bytes())
     codes = lowdim.load(path, mmap=True)

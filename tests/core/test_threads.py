@@ -81,7 +81,7 @@ def test_a_block_does_not_make_n_jobs_permanent(kernel_threads):
 
 
 def test_another_package_s_native_module_is_not_taken_for_ours(tmp_path):
-    ctypes.CDLL(shutil.copy(np.random._sfc64.__file__, tmp_path / "_native.other.so"))
+    ctypes.CDLL(shutil.copy(np.random._sfc64.__file__, str(tmp_path / "_native.other.so")))
     found = [each["filepath"] for each in threadpool_info() if each["user_api"] == "lowdim"]
     assert found == [os.path.realpath(_native.__file__)]
 

@@ -145,7 +145,11 @@ def test_neighbors_answers_from_codes_with_the_users_ids(run, X, metric):
         ("compress bad.npy y.lowdim", "bad.npy has NaN at row 390, column 2"),
         ("compress x.npy y.lowdim --queries s.npz", "queries has 9 columns, but 48"),
         ("compress x.npy y.lowdim --eps 0.1 --recall 0.9", "give one of"),
-        ("compress x.npy y.lowdim --scheduler local", "folder of Parquet files"),
+        pytest.param(
+            "compress x.npy y.lowdim --scheduler local",
+            "folder of Parquet files",
+            marks=pytest.mark.posix,  # Dask cannot start a cluster under Wine.
+        ),
         ("decompress x.npy y.npy", "was not saved by lowdim"),
         ("decompress cut.lowdim y.npy", "damaged or cut short"),
         ("decompress a.lowdim y.lowdim", "written by compress alone"),

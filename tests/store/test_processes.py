@@ -97,6 +97,8 @@ def test_a_killed_writer_leaves_every_write_that_returned_and_no_part_of_another
             time.sleep(0.001)
         while turn % 2 and not is_indexing.value and child.is_alive():
             time.sleep(0.001)
+        while not (turn % 2 or stop) and n_done.value < n_steps + 3 and child.is_alive():
+            time.sleep(0.001)
         child.join(60 if stop else draw.uniform(0, 0.01 if turn % 2 else 0.2))
         child.kill(), child.join()
         assert child.exitcode in KILLED
