@@ -80,7 +80,7 @@ class Encoder(NamedTuple):
             grades = in_range * (
                 self.usual_errors.grades(base) if self.usual_errors else self.grade
             )
-            for grade in sorted(set(grades.tolist()) - {0}):
+            for grade in np.unique(grades[grades > 0]).tolist():
                 codec = self.extra or codec_of_grade(self.base, grade)
                 rows = np.flatnonzero(grades == grade)
                 codes = codec.encode(_residuals(self.base, base.take(rows), X[rows]))[0]

@@ -1,6 +1,6 @@
 """A short way to the native index for one plain vector.
 
-Each step in Python takes about a microsecond, and a whole walk of a graph takes under a hundred.
+Each step in Python takes about a microsecond, and a whole walk of a graph takes about a hundred.
 """
 
 from collections.abc import Callable

@@ -65,7 +65,8 @@ def keep_up(connections: Connections, let_go: Callable[[], None], unusable: str 
 
     with suppress(_OtherIndexerError), _indexing(connections, give_way, let_go):
         for _ in range(2):  # The second round is for what others wrote during the first.
-            _publish(connections, connections.read(plan))
+            if new := connections.read(plan):
+                _publish(connections, new)
 
 
 def rebuild(connections: Connections, let_go: Callable[[], None]) -> None:
@@ -157,9 +158,7 @@ def _next_index(stored: Transaction, folder: Path) -> StoreIndex | None:
     return _fitted(stored)
 
 
-def _publish(connections: Connections, plan: _NewIndex | None) -> None:
-    if plan is None:
-        return
+def _publish(connections: Connections, plan: _NewIndex) -> None:
     (state, index), folder = plan, connections.path.parent
     named: dict[str, Any] = dict.fromkeys(("index_name", "index_checksum", "index_time"))
     if index is not None:

@@ -107,12 +107,12 @@ def _with_rows(table: JsonLinesTable, text: str, mask: Array) -> str:
         if text[0] == "[":
             if len(members) == len(mask) and (has_lists or table.document is None):
                 values = [v if stay else None for v, stay in zip(values, mask, strict=True)]
-                n_cut = n_cut + is_main
+                n_cut += is_main
             elif len(members) == 1 and is_main:
                 values = [cut(members[0][3], path, True)]
         elif table.document is not None and not has_lists and {m[1] for m in members} == set(ids):
             values = [v if m[1] in kept else None for v, m in zip(values, members, strict=True)]
-            n_cut = n_cut + 1
+            n_cut += 1
         elif is_main:
             for at, (_, key, label, value) in enumerate(members):
                 leads_on = table.document is not None or (key,) == (path or ())[:1]
