@@ -39,7 +39,7 @@ def blocks(page, language):
 
 
 def masked(text):
-    text = re.sub(r"(?m)^Note: .*\n", "", text)  # Whether one is due depends on the numbers.
+    text = re.sub(r"(?m)^Note: .* unlike them takes? more\n", "", text)  # Only some runs have it.
     return re.sub(r"\d+([,.]\d+)*(e[+-]\d+)?", "#", text)
 
 

@@ -424,6 +424,13 @@ def test_many_queries_at_a_lower_recall_get_a_graph(run, monkeypatch, walks):
         table[:, 3].reshape(-1, 10)[found == true], distances[found == true], 1e-6
     )
 
+    walks.clear()  # With no queries, only the inner product takes this way.
+    assert run("neighbors x.npy own.csv --metric inner_product --recall 0.9").code == 0 and walks
+    found = np.loadtxt("own.csv", delimiter=",", skiprows=1)[:5000, 2].astype(int).reshape(-1, 10)
+    products = oracles.values(X, X[:500], "inner_product")
+    np.fill_diagonal(products, np.inf)
+    assert oracles.recall(found, np.argsort(products)[:, :10]) > 0.9
+
     walks.clear()
     graph = lowdim.sklearn.NeighborsTransformer(n_neighbors=10, recall=0.9).fit(X).transform(X)
     assert walks and oracles.recall(graph.indices.reshape(N, 11)[:500], true) > 0.9
