@@ -19,8 +19,8 @@ if(LOWDIM_WERROR)
 endif()
 
 nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS
-  native/bindings.cpp native/code_bindings.cpp native/store.cpp native/graph.cpp native/index.cpp
-  native/dispatch.cpp)
+  native/bindings.cpp native/code_bindings.cpp native/codec.cpp native/store.cpp native/graph.cpp
+  native/index.cpp native/ids.cpp native/dispatch.cpp)
 if(LOWDIM_SANITIZE)
   list(APPEND checks -fsanitize=address,undefined -fno-sanitize-recover=all -g1)
   list(APPEND checks -O1)  # At -O3, the instrumented kernels take over a quarter of an hour to compile.

@@ -1,15 +1,17 @@
 """Codes that change: opening, adding, removing and `recall()`, on a million wordllama rows."""
 
+import itertools
 import json
 import sys
 import time
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 import lowdim
 from benchmarks.datasets import Data
-from benchmarks.measure import best_time, duration, header, raced, row, usage
+from benchmarks.measure import best_time, duration, header, row, usage
 from benchmarks.peers import K, recall, true_neighbors
 
 # In a new process, with lowdim's modules imported. It needs Linux, for the resident memory.
@@ -29,29 +31,38 @@ print(json.dumps([seconds, opened, megabytes() - before]))
 """
 
 
-def _mean_time(work: partial[object], items: range) -> float:
+def _mean_time(work: Callable[[int], object], count: int) -> float:
     start = time.perf_counter()
-    for item in items:
-        work(item)
-    return (time.perf_counter() - start) / len(items)
+    for at in range(count):
+        work(at)
+    return (time.perf_counter() - start) / count
 
 
 def _changes(title: str, codes: lowdim.Codes, Q: np.ndarray) -> None:
-    def add(at: int) -> None:
-        codes.add(Q[at % len(Q)], ids=[f"new{at}"])
-
-    def in_turn(adding: bool) -> None:
-        for at in range(50):
-            if adding:
-                add(at)
-            codes.search(Q[at], K)
-
-    times = [_mean_time(partial(add), range(3000))]
-    times.append(
-        _mean_time(partial(lambda at: codes.remove(codes.rows_of(f"doc{at}"))), range(2000))
+    """Each time is a mean over enough calls to include the work that is done now and then."""
+    new_ids, old_ids = (map(form.format, itertools.count()) for form in ("new{}", "doc{}"))
+    rng = np.random.default_rng(0)
+    new_rows = iter(
+        np.tile(Q[:1000], (12, 1)) * rng.normal(1, 0.1, (12_000, Q.shape[1])).astype("f4")
     )
-    turns = raced({"both": partial(in_turn, True), "alone": partial(in_turn, False)}, 5)
-    row(title, *map(duration, [*times, turns["alone"] / 50, turns["both"] / 50]))
+
+    def add(ids: Iterator[str], at: int) -> None:
+        codes.add(next(new_rows), ids=[next(ids)])
+
+    def in_turn(ids: Iterator[str] | None, at: int) -> None:
+        if ids:
+            add(ids, at)
+        codes.search(Q[1000 + at], K)
+
+    def turns(ids: Iterator[str] | None) -> float:
+        return _mean_time(partial(in_turn, ids), 1000)
+
+    add(new_ids, 0)  # The first add indexes the ids, and makes room.
+    adding = _mean_time(partial(add, new_ids), 2000)
+    alone, both = np.min([(turns(None), turns(new_ids)) for _ in range(5)], axis=0)
+    removing = _mean_time(lambda _: codes.remove(codes.rows_of(next(old_ids))), 2000)
+    replacing = min(turns(old_ids) for _ in range(3))
+    row(title, *map(duration, [adding, removing, alone, both, replacing]))
 
 
 def run(data: Data) -> None:
@@ -66,7 +77,14 @@ def run(data: Data) -> None:
         row(f"`mmap={mmap}`", duration(seconds), *(f"{each:,.0f}" for each in sizes))
     path.unlink()
 
-    header("one row at a time", "add", "remove by id", "search", "add, then search")
+    header(
+        "one row at a time",
+        "add",
+        "remove by id",
+        "search",
+        "add, then search",
+        "replace, then search",
+    )
     _changes("1,000,000 rows with a graph", codes, Q)
     _changes("200,000 rows with none", lowdim.compress(X[:200_000], ids=ids[:200_000]).codes, Q)
 

@@ -306,6 +306,27 @@ Index bounded(TreeArrays parts, Array2<const T> rows, QueryArrays<Q> queries,
   return n_pairs;
 }
 
+// A place outside the words counts as clear.
+void read_bits(Array1<const std::uint64_t> bits, Array1<const Index> places, Array1<bool> out) {
+  require(length(places) == length(out), "lengths differ");
+  for (Index at = 0; at < length(places); ++at) {
+    const auto place = std::uint64_t(places(at));
+    out(at) = place / 64 < bits.size() && bits(place / 64) >> place % 64 & 1;
+  }
+}
+
+// Returns how many of these bits were set.
+Index clear_bits(Array1<std::uint64_t> bits, Array1<const Index> places) {
+  require_indices(places.data(), length(places), 64 * length(bits));
+  Index n_cleared = 0;
+  for (Index at = 0; at < length(places); ++at) {
+    std::uint64_t& word = bits(places(at) / 64);
+    const std::uint64_t bit = word & std::uint64_t{1} << places(at) % 64;
+    word ^= bit, n_cleared += bit != 0;
+  }
+  return n_cleared;
+}
+
 void hash_spans(std::uint64_t low, std::uint64_t high, Array1<const std::uint8_t> bytes,
                 Array1<const Index> starts, Array1<const Index> ends, Array1<std::uint64_t> out,
                 int threads) {
@@ -401,6 +422,8 @@ NB_MODULE(_native, m) {
   m.attr("TREE_SHAPE") = nb::make_tuple(kLeaf, kPanel, kStage, kBox, kStrip);
   m.attr("SIGNS_EACH") = kSignsEach;
   define(m, "select", select_near);
+  define(m, "read_bits", read_bits);
+  define(m, "clear_bits", clear_bits);
   define(m, "hash_spans", hash_spans);
   define(m, "hash_integers", hash_integers);
   define(m, "hash_list", hash_list);

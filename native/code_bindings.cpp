@@ -1,4 +1,4 @@
-// The functions of lowdim._native that work on integers: codes, joins and the audit's screen.
+// The functions of lowdim._native that work on integers: joins, near lists and the audit's screen.
 #include <algorithm>
 #include <optional>
 
@@ -11,75 +11,6 @@ namespace nb = nanobind;
 
 namespace lowdim {
 namespace {
-
-template <class T>
-void directions(Array2<const T> in, double unit, Array1<const double> centre, bool normalise,
-                Array2<float> out, Array1<double> lengths, std::optional<Array1<double>> offsets,
-                Array1<std::uint8_t> zero, int threads) {
-  const Index n = length(lengths), d = length(centre);
-  const Directions<T> job = {view(in),
-                             unit,
-                             centre.data(),
-                             normalise,
-                             view(out),
-                             lengths.data(),
-                             data_or_null(offsets, n),
-                             zero.data()};
-  require(job.in.rows == n && job.out.rows == n && length(zero) == n && job.in.cols == d &&
-              job.out.cols == d,
-          "shapes do not fit");
-  const Work work = {n, 2.0 * d, threads, 8 * d};
-  if constexpr (sizeof(T) == 4) {
-    run(active->codes->directions32, job, work);
-  } else {
-    run(active->codes->directions64, job, work);
-  }
-}
-
-void dense(Array2<const float> in, Array1<const float> strips, bool accumulate, Array2<float> out,
-           int threads) {
-  const Dense job = {view(in), strips.data(), accumulate, view(out)};
-  const Index width = (job.out.cols + kDenseStrip - 1) / kDenseStrip * kDenseStrip;
-  require(job.in.rows == job.out.rows && job.in.cols > 0 && length(strips) == job.in.cols * width,
-          "shapes do not fit");
-  // A slice has at least 48 rows, which share each strip while it is in cache.
-  run(active->codes->dense, job,
-      {job.in.rows, std::min(job.in.cols * width / 16.0, 5461.0), threads, 0, 4});
-}
-
-// Whether the rotation drops coordinates, its rounding, the segments' spreads, and the nearest
-// levels.
-using EncodeTables = std::tuple<bool, double, Array1<const float>, Array1<const std::int32_t>>;
-
-void encode(LayoutArrays layout, EncodeTables tables, Array2<const float> in,
-            Array1<const double> lengths, Array1<const std::uint8_t> zero,
-            Array2<std::uint32_t> words, Array1<std::uint32_t> scalars, int threads) {
-  const auto& [drops, rounding, spreads, nearest] = tables;
-  const Encode job = {
-      layout_of(layout), view(in),       lengths.data(), zero.data(), drops,
-      rounding,          spreads.data(), nearest.data(), view(words), scalars.data()};
-  const Index n = job.in.rows, m = job.layout.n_coordinates;
-  require(job.in.cols == m && length(spreads) == job.layout.n_segments &&
-              length(nearest) == kPlainBits * 2 * kCells && job.words.rows == n &&
-              job.words.cols == job.layout.n_words && length(lengths) == n && length(zero) == n &&
-              length(scalars) == n,
-          "shapes do not fit");
-  run(active->codes->encode, job,
-      {(n + kEncodeRows - 1) / kEncodeRows, 8.0 * kEncodeRows * m, threads,
-       8 * kEncodeRows * (m + kUnit)});
-}
-
-void decode(LayoutArrays layout, Array2<const std::uint32_t> words,
-            Array1<const std::uint32_t> scalars, Array2<float> out, Array2<float> lengths,
-            int threads) {
-  const Decode job = {layout_of(layout), view(words), scalars.data(), view(out), view(lengths)};
-  const Index n = length(scalars), m = job.layout.n_coordinates;
-  require(job.lengths.rows == 2 && job.lengths.cols == n && job.words.rows == n &&
-              job.words.cols == job.layout.n_words && job.out.rows == n &&
-              (job.out.cols == m || !job.out.cols),
-          "shapes do not fit");
-  run(active->codes->decode, job, {n, 4.0 * m, threads, 4 * (m + 2 * kUnit)});
-}
 
 // Neighbor records, held as pairs of words.
 Matrix<Neighbor> neighbors_of(const Array2<Index>& best) {
@@ -265,13 +196,6 @@ void screen(RoundedTileArrays x, RoundedTileArrays y, std::tuple<double, double>
 }  // namespace
 
 void define_codes(nb::module_& m) {
-  m.attr("CODE_SHAPE") = nb::make_tuple(kUnit, kBlock, kCells, kMostSegments);
-  m.attr("DENSE_SHAPE") = nb::make_tuple(kDenseStrip, kDenseDepth);
-  define(m, "directions", directions<float>);
-  define(m, "directions", directions<double>);
-  define(m, "dense", dense);
-  define(m, "encode", encode);
-  define(m, "decode", decode);
   define(m, "join_buckets", join_buckets);
   define(m, "search_postings", search_postings);
   nb::enum_<Meeting>(m, "Meeting")
@@ -287,7 +211,7 @@ void define_codes(nb::module_& m) {
   define(m, "round_rows", round_rows<double>);
   define(m, "rows_from_panels", rows_from_panels);
   define(m, "screen", screen);
-  define_store(m), define_graph(m), define_index(m);
+  define_store(m), define_codec(m), define_graph(m), define_index(m), define_ids(m);
 }
 
 }  // namespace lowdim

@@ -3,6 +3,9 @@
 
 #include "dispatch.h"
 
+// For a function that both the kernels and their bindings call.
+#define LOWDIM_SHARED __attribute__((always_inline)) inline
+
 namespace lowdim {
 
 // Each row as its length and its unit direction, after `unit * row - centre`. With `normalise` the
@@ -52,6 +55,13 @@ struct Layout {
   Index head_units, head_coordinates;
   Segment segments[kMostSegments];
 };
+
+// The high bits of the subsets of a unit's 32 coordinates, from its path bits and those of the unit
+// before. kernels/trellis.h defines both.
+template <class Word>
+LOWDIM_SHARED Word high_bits_of(Word path, Word before) {
+  return path ^ path << 1 ^ path << 3 ^ before >> 31 ^ before >> 29;
+}
 
 constexpr int kCells = 512;  // Half-integers that a value in units of the levels can fall between.
 constexpr int kEncodeRows = 16;

@@ -1,6 +1,9 @@
 // lowdim._native.Linker, which finds near rows among codes and chooses edges for them.
 #include "graph.h"
 
+#include <nanobind/stl/optional.h>
+
+#include <deque>
 #include <vector>
 
 #include "module.h"
@@ -11,6 +14,32 @@ namespace nb = nanobind;
 
 namespace lowdim {
 namespace {
+
+// Edges as they were before a change wrote to them, so that a failed change can be undone.
+class EdgeJournal {
+ public:
+  void keep_alive(const EdgeArray<std::uint8_t>& array) { arrays_.push_back(array); }
+
+  void record(const Edges& edges, Index row) {
+    Record record = {edges.of(row), edges.n_places * edges.width, {}};
+    std::copy_n(record.start, record.size, record.bytes);
+    records_.push_back(record);
+  }
+
+  void undo() {
+    for (; !records_.empty(); records_.pop_back())
+      std::copy_n(records_.back().bytes, records_.back().size, records_.back().start);
+  }
+
+ private:
+  struct Record {
+    std::uint8_t* start;
+    Index size;
+    std::uint8_t bytes[4 * kMostEdges];
+  };
+  std::deque<Record> records_;
+  std::vector<EdgeArray<std::uint8_t>> arrays_;
+};
 
 class Linker {
  public:
@@ -44,7 +73,8 @@ class Linker {
   // that is not yet in the ring joins it after its nearest row, or if it has none, after
   // `fallback`.
   void link(Rows rows, Array2<const std::uint32_t> candidates, EdgeArray<std::uint8_t> array,
-            Index fallback, Index most_chosen, double slack, int threads) {
+            Index fallback, Index most_chosen, double slack, int threads,
+            std::optional<EdgeJournal*> journal) {
     const Index n = length(rows), n_rows = linked_.codes.n_rows;
     const Edges edges = edges_of(array, n_rows);
     const Index ring = edges.n_places - 1;
@@ -65,15 +95,22 @@ class Linker {
     const double size = double(linked_.codes.layout.n_coordinates);
     run(active->codes->choose_edges, job, {n, 64 * size, threads, scratch()});
 
+    if (journal) (*journal)->keep_alive(array);
+    auto record = [&](Index row) {
+      if (journal) (*journal)->record(edges, row);
+    };
     std::vector<std::uint64_t> pairs;
     for (Index item = 0; item < n; ++item) {
       const std::uint32_t row = job.rows[item], *ends = job.chosen[item];
+      record(row);
       for (Index at = 0; at < ring; ++at) {
         edges.set(row, at, ends[at]);
-        if (ends[at] != kNoEdge) pairs.push_back(std::uint64_t{ends[at]} << 32 | row);
+        if (ends[at] == kNoEdge) continue;
+        record(ends[at]), pairs.push_back(std::uint64_t{ends[at]} << 32 | row);
       }
       if (edges.get(row, ring) < n_rows) continue;
       const Index before = ends[0] != kNoEdge ? ends[0] : fallback;
+      record(before);
       edges.set(row, ring, edges.get(before, ring)), edges.set(before, ring, row);
     }
     {
@@ -99,6 +136,7 @@ class Linker {
 }  // namespace
 
 void define_graph(nb::module_& m) {
+  nb::class_<EdgeJournal>(m, "EdgeJournal").def(nb::init<>()).def("undo", &EdgeJournal::undo);
   nb::class_<Linker> kind(m, "Linker");
   kind.def(nb::init<const Store&, Index, double>(), nb::keep_alive<1, 2>());
   define_method(kind, "visit_cells", &Linker::visit_cells);

@@ -39,6 +39,8 @@ void define_method(nanobind::class_<Kind>& kind, const char* name,
 
 void define_codes(nanobind::module_& m);
 void define_store(nanobind::module_& m);
+void define_codec(nanobind::module_& m);
+void define_ids(nanobind::module_& m);
 void define_graph(nanobind::module_& m);
 void define_index(nanobind::module_& m);
 

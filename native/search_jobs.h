@@ -78,6 +78,7 @@ struct Derive {
   Index first;
   LineTerms* terms;
   float *lengths, *tails, *squares;
+  float* largest_errors;  // The relative and the absolute one. Only one thread may raise them.
 };
 
 // Each word of some records, in the order of their places. Scratch: `record_bytes`.
@@ -240,8 +241,6 @@ struct RankAll {
   Search search;
   Index group;
 };
-
-#define LOWDIM_SHARED __attribute__((always_inline)) inline
 
 // The scratch that reading one record takes.
 LOWDIM_SHARED Index record_bytes(const Codes& codes) {

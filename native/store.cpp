@@ -1,5 +1,7 @@
 #include "store.h"
 
+#include <cstring>
+
 #include "module.h"
 #include "parallel.h"
 
@@ -126,9 +128,9 @@ Codes Store::with_terms(Index n_rows, int threads) {
   const Codes codes = first(n_rows);
   require(has_lines(), "the codes have no lines");
   if (n_with_terms < n_rows) {
-    derive(
-        {codes, n_with_terms, const_cast<LineTerms*>(codes.lines.terms), nullptr, nullptr, nullptr},
-        threads);
+    derive({codes, n_with_terms, const_cast<LineTerms*>(codes.lines.terms), nullptr, nullptr,
+            nullptr, nullptr},
+           threads);
     n_with_terms = std::max(n_with_terms, n_rows);
   }
   return codes;
@@ -140,7 +142,7 @@ Codes Store::with_lengths(Index n_rows, int threads) {
     return at < lengths_.rows ? const_cast<float*>(lengths_[at]) : nullptr;
   };
   if (n_with_lengths < n_rows) {
-    derive({codes, n_with_lengths, nullptr, part(0), part(1), part(2)}, threads);
+    derive({codes, n_with_lengths, nullptr, part(0), part(1), part(2), nullptr}, threads);
     n_with_lengths = std::max(n_with_lengths, n_rows);
   }
   codes.lengths = part(0), codes.tails = part(1), codes.squares = part(2);
@@ -155,6 +157,55 @@ void Store::read(Array1<const Index> rows, Array2<std::uint32_t> words, int thre
   require_indices(job.rows, length(rows), codes_.n_rows);
   run(active->codes->read_words, job,
       {length(rows), 8.0 * job.words.cols, threads, record_bytes(codes_)});
+}
+
+void Store::write(Index first, Array2<const std::uint32_t> words,
+                  Array1<const std::uint32_t> scalars, std::optional<Array1<const float>> offsets,
+                  std::optional<Array1<const std::uint8_t>> cells) {
+  const Matrix<const std::uint32_t> rows = view(words);
+  require(rows.cols == codes_.layout.n_words && length(scalars) == rows.rows, "shapes do not fit");
+  const float* offset = data_or_null(offsets, rows.rows);
+  const std::uint8_t* cell = data_or_null(cells, rows.rows);
+  for (Index at = 0; at < rows.rows; ++at)
+    write_row(first + at, rows[at], scalars(at), offset ? offset[at] : 0, cell ? cell[at] : 0);
+}
+
+void Store::write_row(Index row, const std::uint32_t* words, std::uint32_t scalars, float offset,
+                      std::uint8_t cell) {
+  const Records& records = codes_.records;
+  require(!codes_.blocks && 0 <= row && row < codes_.n_rows, "the store has no room for the row");
+  const Index n_words = codes_.layout.n_words, width = records.lines.cols;
+  auto* line = const_cast<std::uint8_t*>(records.lines[row]);
+  auto* rest = const_cast<std::uint8_t*>(records.rests[row]);
+  auto put = [&](Index start, Index size, std::uint32_t word) {
+    if (size == 4 && (start >= width || start + 4 <= width)) {
+      std::memcpy(start < width ? line + start : rest + (start - width), &word, 4);
+      return;
+    }
+    for (Index at = start; at < start + size; ++at, word >>= 8)
+      (at < width ? line[at] : rest[at - width]) = std::uint8_t(word);
+  };
+  for (Index at = 0; at < n_words; ++at) {
+    // Path bits say nothing of a value until the trellis is undone. The high bits of the subsets
+    // do, and the path follows from them.
+    const Place place = records.places[at];
+    const std::uint32_t before = place.before < 0 ? 0 : words[place.before];
+    put(place.start, place.size, place.holds_subsets ? high_bits_of(words[at], before) : words[at]);
+  }
+  std::uint32_t offset_bits;
+  std::memcpy(&offset_bits, &offset, 4);
+  put(records.places[n_words].start, 4, scalars);
+  if (codes_.has_axis) put(records.places[n_words + 1].start, 4, offset_bits);
+  if (codes_.cells.centres.rows) put(records.cell_place, 1, cell);
+  // A change that failed may have left another row here.
+  n_with_terms = std::min(n_with_terms, row), n_with_lengths = std::min(n_with_lengths, row);
+}
+
+std::tuple<float, float> Store::largest_errors(Index first_row, Index stop) {
+  require(!codes_.blocks && 0 <= first_row && first_row <= stop, "the store has no such rows");
+  float largest[2] = {};
+  derive({first(stop), first_row, nullptr, nullptr, nullptr, nullptr, largest}, 1);
+  return {largest[0], largest[1]};
 }
 
 void define_store(nb::module_& m) {
@@ -174,6 +225,8 @@ void define_store(nb::module_& m) {
   kind.def("derive_lengths",
            [](Store& store, Index n, int threads) { store.with_lengths(n, threads); });
   define_method(kind, "read", &Store::read);
+  define_method(kind, "write", &Store::write);
+  define_method(kind, "largest_errors", &Store::largest_errors);
 }
 
 }  // namespace lowdim

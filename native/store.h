@@ -38,6 +38,16 @@ class Store {
   // Writes what `read_record` gives for each row.
   void read(Array1<const Index> rows, Array2<std::uint32_t> words, int threads);
 
+  // Writes the records of some codes, from the row `first` on. No search may see those rows yet.
+  void write(Index first, Array2<const std::uint32_t> words, Array1<const std::uint32_t> scalars,
+             std::optional<Array1<const float>> offsets,
+             std::optional<Array1<const std::uint8_t>> cells);
+  void write_row(Index row, const std::uint32_t* words, std::uint32_t scalars, float offset,
+                 std::uint8_t cell);
+
+  // Among some rows: the greatest bound on an error as a share of the row's length, and outright.
+  std::tuple<float, float> largest_errors(Index first, Index stop);
+
   bool has_lines() const { return codes_.lines.weights; }
   Runs runs() const { return {runs_.data(), Index(runs_.size()), n_head_runs_}; }
 

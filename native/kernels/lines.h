@@ -89,6 +89,10 @@ void derive(const Derive& job, Slice slice) {
           float(code.scale * __builtin_sqrt(squared_length(code.values + head, m - head)));
     }
     if (job.squares) job.squares[row] = code.square;
+    if (float* largest = job.largest_errors) {
+      const float error = error_of<float>(code.scalars);
+      largest[0] = max(largest[0], error), largest[1] = max(largest[1], error * code.length);
+    }
     if (job.terms) job.terms[row] = line_terms_of(codes, row, code, code.values + m + 2 * kUnit);
   }
 }

@@ -25,7 +25,7 @@ constexpr Bits subset_of(Bits history) {
 template <class Word>
 LOWDIM_INLINE void subset_planes(Word path, Word before, Word& low, Word& high) {
   low = path << 2 | before >> 30;
-  high = path ^ path << 1 ^ path << 3 ^ before >> 31 ^ before >> 29;
+  high = high_bits_of(path, before);
 }
 
 // The path bits that give these high bits. As polynomials, high = path (1 + D + D^3), and that

@@ -115,9 +115,12 @@ def directions(
     /,
 ) -> None: ...
 def dense(rows: Array, strips: Array, accumulate: bool, out: Array, threads: int, /) -> None: ...
+
+_EncodeTables: TypeAlias = tuple[bool, float, Array, Array]
+
 def encode(
     layout: _Layout,
-    tables: tuple[bool, float, Array, Array],
+    tables: _EncodeTables,
     directions: Array,
     lengths: Array,
     zero: Array,
@@ -126,6 +129,9 @@ def encode(
     threads: int,
     /,
 ) -> None: ...
+def encode_into(
+    store: Store, at: int, row: Array, row_map: tuple[float, Array, float, Array, _EncodeTables], /
+) -> bool: ...
 def decode(
     layout: _Layout, words: Array, scalars: Array, out: Array, lengths: Array, threads: int, /
 ) -> None: ...
@@ -197,6 +203,28 @@ class Store:
     def derive_terms(self, n_rows: int, threads: int, /) -> None: ...
     def derive_lengths(self, n_rows: int, threads: int, /) -> None: ...
     def read(self, rows: Array, words: Array, threads: int, /) -> None: ...
+    def write(
+        self,
+        first: int,
+        words: Array,
+        scalars: Array,
+        offsets: Array | None,
+        cells: Array | None,
+        /,
+    ) -> None: ...
+    def largest_errors(self, first: int, stop: int, /) -> tuple[float, float]: ...
+
+class IdTable:
+    def __init__(self, blank: bytes, /) -> None: ...
+    def find(
+        self,
+        values: Array,
+        edges: Array | None,
+        wanted_values: Array,
+        wanted_edges: Array | None,
+        rows: Array,
+        /,
+    ) -> int: ...
 
 class Scan(Enum):
     NONE = 0
@@ -230,6 +258,9 @@ class Index:
     ) -> tuple[int, int] | None: ...
     def join(self, queries: Array, originals: Array, join: _Join, threads: int, /) -> int: ...
 
+class EdgeJournal:
+    def undo(self) -> None: ...
+
 class Linker:
     def __init__(self, store: Store, n_rows: int, length_power: float, /) -> None: ...
     def visit_cells(
@@ -252,6 +283,7 @@ class Linker:
         most_chosen: int,
         slack: float,
         threads: int,
+        journal: EdgeJournal | None,
         /,
     ) -> None: ...
 
@@ -281,6 +313,8 @@ def screen(
     tallies: Array,
     /,
 ) -> None: ...
+def read_bits(bits: Array, places: Array, out: Array, /) -> None: ...
+def clear_bits(bits: Array, places: Array, /) -> int: ...
 def hash_spans(
     low: int, high: int, data: Array, starts: Array, ends: Array, out: Array, threads: int, /
 ) -> None: ...

@@ -126,8 +126,8 @@ def test_an_add_that_fails_late_leaves_the_graph_as_it_was(monkeypatch, failure,
         each.add(ROWS[3000:3005])  # Its arrays now have room, so the next add shares them.
     X, link, n_linked = ROWS[5000 : 5000 + count], Graph._link, []
 
-    def link_and_fail(graph, kernel, rows, candidates):
-        link(graph, kernel, rows, candidates)
+    def link_and_fail(graph, kernel, rows, *others):
+        link(graph, kernel, rows, *others)
         n_linked.append(len(rows))
         if sum(n_linked) > count // 2:
             raise failure
@@ -342,7 +342,7 @@ def test_a_child_that_is_forked_amid_a_change_can_search_and_add(monkeypatch):
         return shards(*given)
 
     monkeypatch.setattr(snapshot_module, "CodeShards", waiting)
-    (thread := threading.Thread(target=codes.add, args=(ROWS[300:400],))).start()
+    (thread := threading.Thread(target=codes.add, args=(np.tile(ROWS[:3000], (3, 1)),))).start()
     assert inside.wait(30)
     child = multiprocessing.get_context("fork").Process(
         target=lambda: (codes.search(ROWS[0], 1), codes.add(ROWS[1]))

@@ -200,7 +200,7 @@ def test_the_build_agrees_with_its_twins(isa, rng, kind):
     for row in rows:
         candidates = np.argsort(cdist(Y[[row]], Y)[0])[:60].astype("u4")
         edges[:] = 255
-        kernel.link(np.array([row]), candidates[None], edges, 0, 12, 1.1, 1)
+        kernel.link(np.array([row]), candidates[None], edges, 0, 12, 1.1, 1, None)
         ends = as_numbers(edges[row, :-1])
         ends = ends[ends < N]
         n_same += set(ends) == set(graph_oracle.prune(Y, row, candidates, 12, 1.1))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.frames import by_name
 from lowdim._core.arrays.pairing import computed_together
@@ -20,7 +21,6 @@ from lowdim.codes.drift import DriftDetector
 from lowdim.codes.ids import Ids, checked_ids, checked_new_ids, is_one_id
 from lowdim.codes.originals import Originals
 from lowdim.codes.snapshot import Snapshot
-from lowdim.graph.edges import EdgeJournal
 
 
 class Codes:
@@ -447,7 +447,7 @@ class Codes:
         is_first = before.coded.n_rows == before.metadata.n_fitted
         for alarm in filter(None, [ended_guarantee if is_first else None, unlike]):
             warnings.warn(alarm, UserWarning, stacklevel=3)  # It raises if warnings are errors.
-        journal = EdgeJournal()
+        journal = _native.EdgeJournal()
         try:
             self._snapshot, self._drift = after.linked(journal, X), drift
         except BaseException:
@@ -460,7 +460,8 @@ class Codes:
             notes.insert(
                 0, f"recall was measured among the first {n:,} rows, and falls as rows are added"
             )
-        if n_more := after.coded.n_unusual() - before.coded.n_unusual():
+        is_usual = after.coded.special is before.coded.special
+        if not is_usual and (n_more := after.coded.n_unusual() - before.coded.n_unusual()):
             notes.append(
                 f"{n_more:,} of the added rows are unlike the first ones, and take more bytes"
             )

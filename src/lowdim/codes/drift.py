@@ -25,30 +25,35 @@ class DriftDetector(NamedTuple):
 
     # The usual relative and absolute error, and then those beyond which one row alone is no chance.
     # With None, the codec was fitted to so few rows that it suits any.
-    limits: tuple[Array, Array] | None
-    recent: Array = np.empty(0, bool)  # Whether each of the last rows was unlike the others.
+    limits: tuple[list[float], list[float]] | None
+    recent: bytes = b""  # Whether each of the last rows was unlike the others.
 
     @classmethod
     def of(cls, store: CodeStore, n_fitted: int) -> "DriftDetector":
         if n_fitted < FEWEST_TO_LEARN:
             return cls(None)
         errors = np.array(_errors(store, slice(0, n_fitted, -(-n_fitted // _SAMPLE_ROWS))))
-        return cls((np.quantile(errors, _USUAL_SHARE, axis=1), _RELATIVE * errors.max(axis=1)))
+        usual, far = np.quantile(errors, _USUAL_SHARE, axis=1), _RELATIVE * errors.max(axis=1)
+        return cls((usual.tolist(), far.tolist()))
 
     def after(self, store: CodeStore, rows: slice) -> tuple["DriftDetector", str | None]:
         """The detector once it has seen these new rows, and any warning about them."""
         if self.limits is None:
             return self, None
+        if (count := rows.stop - rows.start) <= _RECENT:  # Most adds of a few rows end here.
+            (share, size), largest = (
+                self.limits[0],
+                store.kernel.largest_errors(rows.start, rows.stop),
+            )
+            if largest[0] <= _RELATIVE * share and largest[1] <= _ABSOLUTE * size:
+                return DriftDetector(self.limits, (self.recent + bytes(count))[-_RECENT:]), None
         relative, absolute = _errors(store, rows)
-        if relative.max() <= self.limits[0][0] and absolute.max() <= self.limits[0][1]:
-            usual = np.zeros(min(_RECENT, len(relative)), bool)
-            return self._replace(recent=np.concatenate([self.recent, usual])[-_RECENT:]), None
         new, far_out = (
             (relative > _RELATIVE * share) & (absolute > size / 2) | (absolute > _ABSOLUTE * size)
             for share, size in self.limits
         )
-        unlike = np.append(self.recent, new)[-max(_RECENT, len(new)) :]
-        later = self._replace(recent=unlike[-_RECENT:])
+        unlike = np.append(np.frombuffer(self.recent, bool), new)[-max(_RECENT, len(new)) :]
+        later = self._replace(recent=unlike[-_RECENT:].tobytes())
         if far_out.mean() <= _UNLIKE_SHARE and not (new.any() and _is_no_chance(unlike)):
             return later, None
         return later, (

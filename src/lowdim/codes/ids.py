@@ -2,17 +2,20 @@
 
 import numbers
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from lowdim import _native
-from lowdim._core.arrays.growing import appended, stable_parts
+from lowdim._core.arrays.growing import appended
 from lowdim._core.arrays.rows import Array
-from lowdim._core.running import threads
 
-_INT32 = np.iinfo(np.int32)
 _NO_NUMBER, _NO_TEXT = -(2**63), "\udfff"  # What is stored for a row that has no id.
+_BLANK_BYTES = (
+    _NO_NUMBER.to_bytes(8, "little", signed=True),
+    _NO_TEXT.encode("utf-8", "surrogatepass"),
+)
 
 
 class Ids:
@@ -21,18 +24,23 @@ class Ids:
     ``values`` are the integers; or with ``edges``, the UTF-8 of the texts, which those cut apart.
     """
 
-    def __init__(self, values: Array, edges: Array | None = None) -> None:
+    def __init__(
+        self, values: Array, edges: Array | None = None, table: _native.IdTable | None = None
+    ) -> None:
         self._values, self._edges = values, edges
-        self._sorted: dict[tuple[int, int], tuple[Array, Array]] = {}  # Keys and rows, by range.
+        # It is filled when an id is first looked up.
+        self._table = table or _native.IdTable(_BLANK_BYTES[edges is not None])
 
     @classmethod
     def of(cls, ids: list[Any] | Array) -> "Ids":
         """From what `checked_ids` gives."""
         if not len(ids) or not isinstance(ids[0], str):
-            return cls(_narrowest(np.asarray(ids, np.int64)))
+            numbers = ids if isinstance(ids, list) else ids.tolist()
+            return cls(np.array(numbers, _type_for(max(map(abs, numbers), default=0))))
         texts = [text.encode("utf-8", "surrogatepass") for text in ids]
-        edges = _narrowest(np.cumsum([0, *map(len, texts)]))
-        return cls(np.frombuffer(b"".join(texts), np.uint8), edges)
+        values = np.frombuffer(b"".join(texts), np.uint8)
+        edges = accumulate(map(len, texts), initial=0)
+        return cls(values, np.fromiter(edges, _type_for(len(values)), len(texts) + 1))
 
     @property
     def are_text(self) -> bool:
@@ -63,40 +71,25 @@ class Ids:
         return np.array([str(data[a:b], "utf-8", "surrogatepass") for a, b in spans], object)
 
     def longer(self, new: "Ids") -> "Ids":
-        """With new ids at the end."""
+        """With new ids at the end. Of several that are made from one, only one may be used."""
         if not (len(self) and len(new)):
             return self if len(self) else new
-        edges = None
+        values, edges = appended(self._values, new._values), None
         if self._edges is not None and new._edges is not None:
-            edges = appended(
-                self._edges, _narrowest(new._edges[1:].astype(np.int64) + len(self._values))
-            )
-        longer = Ids(appended(self._values, new._values), edges)
-        known = dict(self._sorted)
-        longer._sorted = {part: known[part] for part in stable_parts(len(longer)) if part in known}
-        return longer
+            stops = np.add(new._edges[1:], len(self._values), dtype=_type_for(len(values)))
+            edges = appended(self._edges, stops)
+        return Ids(values, edges, self._table)
 
     def repeated(self) -> Array:
         """The rows whose id a later row has too."""
-        if len(self) < 2:
-            return np.empty(0, np.int64)
-        keys = self._keys(0, len(self))
-        order = np.argsort(keys, kind="stable")
-        rows = order[:-1][np.diff(keys[order]) == 0]
-        return np.asarray(rows[self.stored(rows).astype(object) != self.blank])
+        return np.flatnonzero(self.last_rows(self)[0] > np.arange(len(self)))
 
-    def last_rows(self, wanted: "Ids") -> Array:
-        """For each wanted id, the last row that has it, or -1."""
-        keys, found = wanted._keys(0, len(wanted)), np.full(len(wanted), -1)
-        for part in stable_parts(len(self)):
-            if part not in self._sorted:
-                own = self._keys(*part)
-                order = np.argsort(own, kind="stable")
-                self._sorted[part] = own[order], (part[0] + order).astype(np.int32)
-            own, rows = self._sorted[part]
-            places = own.searchsorted(keys, "right") - 1
-            found = np.where(own[places] == keys, rows[places], found)
-        return np.where(keys == _BLANK_KEYS[self.are_text], -1, found)
+    def last_rows(self, wanted: "Ids") -> tuple[Array, int]:
+        """For each wanted id, the last row that has it, or -1; and how many of them have a row."""
+        rows = np.empty(len(wanted), np.int64)
+        return rows, self._table.find(
+            self._values, self._edges, wanted._values, wanted._edges, rows
+        )
 
     def arrays(self) -> dict[str, Array]:
         return {"ids": self._values} | ({} if self._edges is None else {"id_edges": self._edges})
@@ -113,26 +106,9 @@ class Ids:
             raise ValueError(f"expected an id for each of the {n_rows:,} rows")
         return cls(values, edges)
 
-    def _keys(self, start: int, stop: int) -> Array:
-        """Values that sort, and are equal for equal ids. For text, a hash of 106 bits."""
-        if self._edges is None:
-            return self._values[start:stop].astype(np.int64)
-        edges = self._edges[start : stop + 1].astype(np.int64)
-        hashes = np.empty((2, stop - start), np.uint64)
-        n_threads = threads.count_for((stop - start) // 64)
-        for key, out in enumerate(hashes):
-            _native.hash_spans(key, 0, self._values, edges[:-1], edges[1:], out, n_threads)
-        return np.asarray(
-            (hashes >> np.uint64(11)).T.astype(np.float64, order="C").view(complex)[:, 0]
-        )
 
-
-def _narrowest(integers: Array) -> Array:
-    fits = _INT32.min <= integers.min(initial=0) and integers.max(initial=0) <= _INT32.max
-    return integers.astype(np.int32) if fits else integers.astype(np.int64)
-
-
-_BLANK_KEYS = [Ids.of([blank])._keys(0, 1)[0] for blank in (_NO_NUMBER, _NO_TEXT)]
+def _type_for(largest: int) -> type[np.integer[Any]]:
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def is_one_id(ids: object) -> bool:
@@ -141,13 +117,7 @@ def is_one_id(ids: object) -> bool:
 
 def checked_ids(ids: Any, are_text: bool | None = None) -> list[Any]:
     """Users' ids, or one id, as a list of int or of str. ``are_text`` says which they must be."""
-    if is_one_id(ids):
-        ids = [ids]
-    elif isinstance(ids, bytes | set | frozenset | Mapping) or not hasattr(ids, "__iter__"):
-        raise TypeError(f"ids must be a list of integers or of text, got {ids!r:.60}")
-    for method in ("to_pylist", "to_list", "tolist"):
-        ids = getattr(ids, method)() if hasattr(ids, method) else ids
-    ids = list(ids)
+    ids = ids if type(ids) is list else _as_list(ids)
     if are_text is None:
         are_text = bool(ids) and isinstance(ids[0], str)
     wanted = str if are_text else int
@@ -163,6 +133,16 @@ def checked_ids(ids: Any, are_text: bool | None = None) -> list[Any]:
         ids = list(map(wanted, ids))
     if ids and not are_text and not _NO_NUMBER < min(ids) <= max(ids) < 2**63:
         raise ValueError(f"the id {max(ids, key=abs)} does not fit int64; give the ids as text")
+    return list(ids)
+
+
+def _as_list(ids: Any) -> list[Any]:
+    if is_one_id(ids):
+        return [ids]
+    if isinstance(ids, bytes | set | frozenset | Mapping) or not hasattr(ids, "__iter__"):
+        raise TypeError(f"ids must be a list of integers or of text, got {ids!r:.60}")
+    for method in ("to_pylist", "to_list", "tolist"):
+        ids = getattr(ids, method)() if hasattr(ids, method) else ids
     return list(ids)
 
 

@@ -51,7 +51,7 @@ def saved_form(snapshot: Snapshot) -> Saved:
     fields, arrays = _saved_rows(coded)
     known = {**vars(metadata), "promise": metadata.promise and metadata.promise.to_dict()}
     fields.update((name, value) for name, value in known.items() if value is not None)
-    for part in (snapshot.ids, snapshot.monitor):
+    for part in (snapshot.ids, snapshot.current_monitor):
         arrays.update({} if part is None else part.arrays())
     if snapshot.graph is not None:
         fields["graph"] = snapshot.graph.fields()
@@ -208,7 +208,10 @@ def _saved_records(coded: CodedRows) -> tuple[list[int], Pieces, Pieces]:
 
     def part(held: Array, columns: slice) -> Pieces:
         def converted(rows: slice) -> Array:
-            return wanted.records(store.take(np.arange(rows.start, rows.stop)))[:, columns]
+            numbers = np.arange(rows.start, rows.stop)
+            some = CodeStore.empty(wanted, len(numbers))
+            some.put(0, store.take(numbers))
+            return some.records(numbers - rows.start)[:, columns]
 
         width = len(range(coded.codec.n_bytes)[columns])
         return _in_runs(n, width, held.__getitem__ if store.format.line_bytes else converted)

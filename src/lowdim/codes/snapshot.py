@@ -1,23 +1,24 @@
 """All that `Codes` hold at one time, and the changes that lead from one such time to the next."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from lowdim._core.arrays.blocks import block_slices
+from lowdim import _native
+from lowdim._core.arrays.blocks import CACHED, block_size, block_slices
 from lowdim._core.arrays.dtypes import float_type
-from lowdim._core.arrays.rows import Array, Rows, is_sparse
+from lowdim._core.arrays.growing import appended
+from lowdim._core.arrays.rows import Array, Rows
 from lowdim._core.estimate import Estimate
 from lowdim._core.running.forking import cached_property
 from lowdim._core.storage.container import MappedArrays
 from lowdim.codes.columns import Columns
 from lowdim.codes.ids import Ids
-from lowdim.coding.rows import CodedRows, EncodedBatch
+from lowdim.coding.rows import CodedRows
 from lowdim.coding.special import UsualErrors
-from lowdim.graph.edges import EdgeJournal
 from lowdim.graph.linking import Graph
 from lowdim.recall.estimates import lossless
 from lowdim.recall.graph_tuning import graph_for_grown
@@ -58,6 +59,9 @@ class Snapshot:
     monitor: RecallMonitor | None = None
     graph: Graph | None = None
     mapped: MappedArrays | None = None  # Of the file that the rows are mapped from.
+    # The last rows as they came, if the monitor has yet to see them. It takes a block of rows far
+    # faster than each by itself.
+    unobserved: Array | None = None
     # Those of `searcher` and of `exact_searcher`, for later snapshots to use again.
     _engines: dict[bool, SpecialEngines] = field(default_factory=dict)
 
@@ -70,6 +74,13 @@ class Snapshot:
     def exact_searcher(self) -> Searcher:
         """Among the originals."""
         return self._searcher(exact=True)
+
+    @cached_property
+    def current_monitor(self) -> RecallMonitor | None:
+        """The monitor, once it has seen all rows."""
+        if self.monitor is None or self.unobserved is None:
+            return self.monitor
+        return self._observing(self.monitor, self.unobserved, self.coded)
 
     def options(self, k: int, recall: float | None, originals: Array | None) -> SearchOptions:
         """How to search for a user's ``recall``: by the graph if that reaches it and is faster."""
@@ -113,40 +124,38 @@ class Snapshot:
         """The row of each checked id, or -1."""
         if not ids or not self.ids:
             return np.full(len(ids), -1)
-        rows = self.ids.last_rows(Ids.of(ids))
-        return np.where((rows >= 0) & self.coded.live.has(np.maximum(rows, 0)), rows, -1)
+        rows = self.ids.last_rows(Ids.of(ids))[0]
+        return np.where(self.coded.live.has(rows), rows, -1)
 
     def added(self, X: Rows, ids: Ids | None, largest: float) -> "Snapshot":
         """With finite rows, whose greatest magnitude is ``largest``."""
-        encoder, first = self.coded.encoder, self.coded.n_rows
+        encoder = self.coded.encoder
         promise, n_fitted = self.metadata.promise, self.metadata.n_fitted
         keeps_recall = promise and promise.min_recall and encoder.base and not encoder.grade
         if keeps_recall and not encoder.usual_errors:  # Format version 2 did not keep them.
             sample = self.coded.store.take(np.arange(0, n_fitted, 1 + n_fitted // 20_000))
             encoder = encoder._replace(usual_errors=UsualErrors.of(sample, n_fitted))
-        if largest > np.finfo(encoder.dtype).max or (
+        if largest > float(np.finfo(encoder.dtype).max) or (
             encoder.base is None and float_type(X.dtype) == np.float64
         ):
             encoder = encoder._replace(dtype=np.dtype(np.float64))
         coded = (
             self.coded if encoder is self.coded.encoder else replace(self.coded, encoder=encoder)
         )
-
-        def batches() -> Iterator[EncodedBatch]:
-            for block in block_slices(*X.shape):
-                rows = X[block].toarray() if is_sparse(X) else X[block]
-                yield from encoder.batches("X", block.start, rows)
-
-        coded, ids, columns = self._replacing(coded.extended(batches(), X.shape[0]), ids)
-        if (monitor := self.monitor) is not None:
-            if promise is not None and not promise.given_queries:
-                monitor = monitor.renewed(X, coded, self.searcher)
-            monitor = monitor.observing(X, first, coded.live)
-        return self._grown(coded, ids, columns, monitor)
+        coded, ids, columns = self._replacing(coded.with_rows(X), ids)
+        monitor, unobserved = self.monitor, self.unobserved
+        if monitor is not None:
+            count = X.shape[0] + (0 if unobserved is None else len(unobserved))
+            if type(X) is np.ndarray and count <= block_size(encoder.n_features, CACHED):
+                unobserved = X.copy() if unobserved is None else appended(unobserved, X)
+            else:
+                assert self.current_monitor is not None
+                monitor, unobserved = self._observing(self.current_monitor, X, coded), None
+        return self._grown(coded, ids, columns, monitor, unobserved)
 
     def joined(self, other: "Snapshot") -> "Snapshot":
         """With the rows of other codes that are not removed. They must have the same codec."""
-        rows, monitor, first = other.coded.live.numbers(), self.monitor, self.coded.n_rows
+        rows, monitor, first = other.coded.live.numbers(), self.current_monitor, self.coded.n_rows
         dtype = np.promote_types(self.coded.encoder.dtype, other.coded.encoder.dtype)
         coded = replace(self.coded, encoder=self.coded.encoder._replace(dtype=dtype))
         coded = coded.extended(other.coded.batches(rows), len(rows))
@@ -157,12 +166,12 @@ class Snapshot:
                 decoded = other.coded.decode(rows[block])
                 monitor = monitor.observing(decoded, first + block.start, coded.live)
             monitor = monitor.with_joined(len(rows))
-        longer = self._grown(coded, ids, columns, monitor)
+        longer = self._grown(coded, ids, columns, monitor, None)
         if other.columns is None:
             return longer
         return longer.with_columns(first, other.columns.compacted(other.coded.live.mask))
 
-    def linked(self, journal: EdgeJournal, X: Array | None = None) -> "Snapshot":
+    def linked(self, journal: _native.EdgeJournal, X: Array | None = None) -> "Snapshot":
         """With the rows that were added or joined in the graph too. It can then be searched."""
         if self.graph is not None:
             return replace(self, graph=self.graph.extended(self.coded, journal, X))
@@ -194,7 +203,7 @@ class Snapshot:
             replace(self.metadata, n_fitted=n_fitted),
             None if self.ids is None else Ids.of(self.ids.stored(live.numbers())),
             self.columns and self.columns.compacted(live.mask),
-            None if self.monitor is None else self.monitor.compacted(live),
+            None if self.current_monitor is None else self.current_monitor.compacted(live),
             self.graph and self.graph.compacted(before, coded),
         )
 
@@ -214,14 +223,20 @@ class Snapshot:
             return lossless(False)
         if promise is None:
             return None
-
-        measured = self.monitor.recall(self.coded, self.measured) if self.monitor else None
+        monitor = self.current_monitor
+        measured = monitor.recall(self.coded, self.measured) if monitor else None
         return measured or Estimate(promise.recall.value, 0.0, 1.0, 0.0, "sampled")
 
     def _searcher(self, *, exact: bool) -> Searcher:
         shards = CodeShards(self.coded, self.graph, exact, self._engines.get(exact))
         self._engines[exact] = shards.engines
         return shards.searcher()
+
+    def _observing(self, monitor: RecallMonitor, X: Rows, coded: CodedRows) -> RecallMonitor:
+        """A monitor that has also seen ``X``, which are the last rows of ``coded``."""
+        if (promise := self.metadata.promise) is not None and not promise.given_queries:
+            monitor = monitor.renewed(X, coded, self.searcher)
+        return monitor.observing(X, coded.n_rows - X.shape[0], coded.live)
 
     def _replacing(
         self, coded: CodedRows, ids: Ids | None
@@ -230,18 +245,17 @@ class Snapshot:
         first, columns = self.coded.n_rows, self.columns
         if ids is None:
             return coded, None, columns
-        replaced = first + ids.repeated()  # The earlier one may be new too.
+        live = coded.live
+        if len(ids) > 1:  # The earlier one may be new too.
+            live = live.without(first + ids.repeated())
         if self.ids:
-            if (old := self.ids.last_rows(ids)).max() >= 0:
-                new = np.flatnonzero((old >= 0) & self.coded.live.has(np.maximum(old, 0)))
-                replaced = np.append(np.unique(old[new]), replaced)
+            old, n_found = self.ids.last_rows(ids)
+            if n_found:
+                new = np.flatnonzero(self.coded.live.has(old))
+                live = live.without(old[new])
                 columns = columns and columns.passed_on(old[new], first + new)
             ids = self.ids.longer(ids)
-        return (
-            replace(coded, live=coded.live.without(replaced)) if replaced.size else coded,
-            ids,
-            columns,
-        )
+        return coded if live is coded.live else replace(coded, live=live), ids, columns
 
     def _grown(
         self,
@@ -249,9 +263,10 @@ class Snapshot:
         ids: Ids | None,
         columns: Columns | None,
         monitor: RecallMonitor | None,
+        unobserved: Array | None,
     ) -> "Snapshot":
         # A failed change must leave no engine behind for rows that were never added.
-        engines = dict(self._engines)
-        return replace(
-            self, coded=coded, ids=ids, columns=columns, monitor=monitor, _engines=engines
+        engines, metadata, graph = dict(self._engines), self.metadata, self.graph
+        return Snapshot(
+            coded, metadata, ids, columns, monitor, graph, self.mapped, unobserved, engines
         )

@@ -145,6 +145,14 @@ class Codec:
             rotate = self._query_matrix.strips
         return self.centering.exponent, self.centering.centre, rotate, self.rounding
 
+    @cached_property
+    def row_map(self) -> tuple[float, Array, float, Array, Any] | None:
+        """How `_native.encode_into` does what `encode` does; or None, if that has more steps."""
+        if self.cells is not None or self.rotation is None or not self.rotation.in_one_step:
+            return None
+        unit, centre = 2.0**-self.centering.exponent, self.centering.centre
+        return unit, centre, LONGEST, self.rotation.matrix.strips, self._tables
+
     def _rotated_queries(self, directions: Array) -> Array:
         """`rotated` directions, each followed by its products with any centres."""
         if self.cells is None:

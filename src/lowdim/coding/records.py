@@ -8,9 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowdim._core.arrays.rows import Array
 from lowdim._core.running.forking import cached_property
-from lowdim.coding.codec import SCALAR_BYTES, Codec, Encoded
+from lowdim.coding.codec import SCALAR_BYTES, Codec
 from lowdim.coding.lines import LINE_BYTES, LineModel, line_model, line_words_for
 
 
@@ -25,8 +24,6 @@ class RecordFormat:
         sizes += [SCALAR_BYTES] * (1 + codec.centering.has_axis) + [codec.cells is not None]
         leading = [] if line_words is None else [len(sizes) - 1, *line_words]
         order = leading + sorted(set(range(len(sizes))) - set(leading))
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-        self._from_plain = np.argsort(np.argsort(order)[owners], kind="stable")
         starts = np.cumsum([0, *np.take(sizes, order)])[np.argsort(order)]
         self.cell_place = int(starts[-1]) * (codec.cells is not None)
 
@@ -37,7 +34,6 @@ class RecordFormat:
         for at in line_words or ():
             if (word := codec.words[at]).rank == word.segment.bits - 1:
                 self.places[at, 2:] = 1, -1 if word.starts_segment else at - word.segment.bits
-        self._paths = np.flatnonzero(self.places[:, 2])
 
     @classmethod
     def with_line(cls, codec: Codec) -> "RecordFormat":
@@ -48,14 +44,3 @@ class RecordFormat:
         if self.line_words is None:
             return None
         return line_model(self.codec, self.line_words, int(self.codec.cells is not None))
-
-    def records(self, codes: Encoded) -> Array:
-        """Codes as rows of bytes."""
-        if self._paths.size:
-            # Path bits say nothing of a value until the trellis is undone. The high bits of the
-            # subsets do, and the path follows from them.
-            words, before = codes.words.copy(), self.places[self._paths, 3]
-            path, earlier = words[:, self._paths], np.where(before < 0, 0, words[:, before])
-            words[:, self._paths] = path ^ path << 1 ^ path << 3 ^ earlier >> 31 ^ earlier >> 29
-            codes = codes._replace(words=words)
-        return self.codec.to_records(codes).take(self._from_plain, axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from lowdim import _native
 from lowdim._core import checks
 from lowdim._core.arrays.blocks import block_slices, row_blocks
-from lowdim._core.arrays.rows import Array, require_finite
+from lowdim._core.arrays.rows import Array, Rows, is_sparse, require_finite
 from lowdim._core.arrays.selections import RowFilter
 from lowdim._core.arrays.sources import RowSource
 from lowdim._core.running.forking import cached_property
@@ -146,6 +146,20 @@ class CodedRows:
                 store.put(n, batch.base)
             special, n = special.extended(n, batch.special), n + batch.n_rows
         return type(self)(self.encoder, store, self.live.extended(n), special)
+
+    def with_rows(self, X: Rows) -> Self:
+        """`extended` by finite rows. One usual row takes a shorter way, to the same code."""
+        encoder, n = self.encoder, self.n_rows
+        if self.base_codes and not encoder.grade and type(X) is np.ndarray and len(X) == 1:
+            store, usual = self.base_codes.with_room_for(n + 1), encoder.usual_errors
+            is_put = store.encode_row(n, X)
+            if is_put and (not usual or usual.allow(*store.kernel.largest_errors(n, n + 1))):
+                return type(self)(encoder, store, self.live.extended(n + 1), self.special)
+        parts = (
+            encoder.batches("X", block.start, X[block].toarray() if is_sparse(X) else X[block])
+            for block in block_slices(*X.shape)
+        )
+        return self.extended(chain.from_iterable(parts), X.shape[0])
 
     def batches(self, rows: Array) -> Iterator[EncodedBatch]:
         """Some rising rows as they are encoded, for another `CodedRows` to be extended with."""

@@ -70,12 +70,20 @@ class UsualErrors(NamedTuple):
         absolute *= 2 if n_rows < FEWEST_TO_LEARN else 1
         return cls(float(relative), float(absolute)) if absolute > 0 else None
 
+    def allow(self, relative: float, absolute: float) -> bool:
+        """Whether one row with these errors is sure to have the grade 0."""
+        return absolute <= self.absolute * (1 if relative > self._lost else _UNUSUAL_ALONE)
+
+    @property
+    def _lost(self) -> float:
+        return max(_LOST_SHARE, _UNUSUAL_TOGETHER * self.relative)
+
     def grades(self, codes: Encoded) -> Array:
         """For each row 0; or if it is unusual, the least grade that makes its error a usual one."""
         excess = codes.errors() / self.absolute
         if excess.max(initial=0) <= 1:
             return np.zeros(len(excess), np.int64)
-        is_lost = errors_of(codes.scalars) > max(_LOST_SHARE, _UNUSUAL_TOGETHER * self.relative)
+        is_lost = errors_of(codes.scalars) > self._lost
         are_many = (excess > _UNUSUAL_TOGETHER).sum() > max(3, _TOGETHER_SHARE * len(excess))
         is_unusual = excess > np.where(
             is_lost, 1, _UNUSUAL_TOGETHER if are_many else _UNUSUAL_ALONE

@@ -6,7 +6,8 @@ Rows are only ever appended, so a reader that knows how many it wants needs no l
 import numpy as np
 
 from lowdim import _native
-from lowdim._core.arrays.rows import Array, aligned_zeros
+from lowdim._core.arrays.dtypes import float_type
+from lowdim._core.arrays.rows import Array, aligned_zeros, packed
 from lowdim._core.running import threads
 from lowdim._core.running.forking import cached_property
 from lowdim.coding.codec import SCALAR_BYTES, Encoded
@@ -67,12 +68,17 @@ class CodeStore:
         )
 
     def put(self, first: int, codes: Encoded) -> None:
-        records, width = self.format.records(codes), self.format.line_bytes
-        rows, kernel = slice(first, first + len(records)), self.kernel
-        self.lines[rows], self.rests[rows] = records[:, :width], records[:, width:]
-        # A change that failed may have left other rows here.
-        kernel.n_with_terms = min(kernel.n_with_terms, first)
-        kernel.n_with_lengths = min(kernel.n_with_lengths, first)
+        offsets, cells = (
+            None if each is None else np.ascontiguousarray(each)
+            for each in (codes.offsets, codes.cells)
+        )
+        self.kernel.write(first, codes.words, np.ascontiguousarray(codes.scalars), offsets, cells)
+
+    def encode_row(self, at: int, X: Array) -> bool:
+        """`put` the code of one finite row in one native call; or say that it needs more care."""
+        if (row_map := self.codec.row_map) is None:
+            return False
+        return _native.encode_into(self.kernel, at, packed(X, float_type(X.dtype)), row_map)
 
     def take(self, rows: Array) -> Encoded:
         codec, n_words = self.codec, self.codec.n_words

@@ -61,7 +61,10 @@ def narrowed(values: Array, dtype: DTypeLike) -> Array:
         return values
     least, most = _EXPONENTS[np.dtype(dtype).itemsize]
     if values.size <= 64:  # As for one query, whose time counts in microseconds.
-        fits = all(least <= math.frexp(value)[1] <= most for value in values.ravel().tolist())
+        each = values.ravel().tolist()
+        fits = 2.0**least <= min(each, default=0) <= max(each) < 2.0 ** (most - 1) or all(
+            least <= math.frexp(value)[1] <= most for value in each
+        )
     else:
         exponents = np.frexp(values)[1]  # They are 0 for 0 and for infinity.
         fits = not np.count_nonzero((exponents < least) | (exponents > most))

@@ -39,17 +39,3 @@ def with_more_rows(edges: Array, n_rows: int) -> Array:
     edges = grown(edges, n_rows)
     edges[n_before:] = 255
     return edges
-
-
-class EdgeJournal:
-    """Edges as they were before a change wrote to them, so that a failed change can be undone."""
-
-    def __init__(self) -> None:
-        self._records: list[tuple[Array, Array, Array]] = []
-
-    def record(self, edges: Array, rows: Array) -> None:
-        self._records.append((edges, rows, edges[rows]))
-
-    def undo(self) -> None:
-        for edges, rows, before in reversed(self._records):
-            edges[rows] = before

@@ -24,7 +24,6 @@ from lowdim.coding.store import BLOCK
 from lowdim.graph.candidates import candidates_for, linker_for, n_cells_for
 from lowdim.graph.edges import (
     NO_EDGE,
-    EdgeJournal,
     as_bytes,
     as_numbers,
     no_edges,
@@ -171,21 +170,23 @@ class Graph:
         query_map, arrays = coded.codec.query_map(True), (self.edges, self.entries, self.by_lines)
         return _native.Index(coded.store.kernel, coded.n_rows, query_map, arrays)
 
-    def extended(self, coded: CodedRows, journal: EdgeJournal, X: Array | None = None) -> "Graph":
+    def extended(
+        self, coded: CodedRows, journal: _native.EdgeJournal | None = None, X: Array | None = None
+    ) -> "Graph":
         """With those rows linked in that it does not have yet. The journal can undo that.
 
         If they are given as ``X``, they need not be decoded.
         """
         first, n, linkable = len(self.edges), coded.n_rows, coded.placed
-        rows = np.arange(first, n)
-        rows = rows[linkable.has(rows)].astype(np.uint32)
+        rows = np.arange(first, n, dtype=np.uint32)
+        rows = rows if linkable.has_all else rows[linkable.has(rows)]
         if len(rows) > _REBUILT_SHARE * linkable.count or not self.entries.size:
             return self._rebuilt(coded)
         # For many rows, a copy of all edges is smaller than a journal.
         is_copied = len(rows) * _N_WALKED > n
         edges = with_more_rows(self.edges.copy() if is_copied else self.edges, n)
         n_entries = n_cells_for(n) - n_cells_for(first)
-        longer = replace(self, edges=edges)
+        longer = Graph(edges, self.entries, self.length_power, self.efforts, self.by_lines)
         vectors = None if X is None else lambda some: readable(X[some - first])
         longer = longer._walked_in(coded, rows, n_entries, None if is_copied else journal, vectors)
         # New rows may hide older ones, so all are looked up whenever there are about a tenth more.
@@ -258,7 +259,7 @@ class Graph:
         coded: CodedRows,
         rows: Array,
         n_entries: int = 0,
-        journal: EdgeJournal | None = None,
+        journal: _native.EdgeJournal | None = None,
         vectors: Callable[[Array], Array] | None = None,
         *,
         are_new: bool = True,
@@ -275,9 +276,7 @@ class Graph:
                 batch = rows[done : done + size]
                 Q = (vectors or coded.decode)(batch)
                 _, near = _walk(graph.index(coded), Q, _N_WALKED, allowed)
-                if journal:  # A row with no candidate joins the ring after the first entry.
-                    journal.record(self.edges, np.append(near[near != NO_EDGE], self.entries[0]))
-                graph._link(coded, batch, near)
+                graph._link(coded, batch, near, journal)
                 if done < n_entries:
                     graph = replace(
                         graph, entries=appended(graph.entries, batch[: n_entries - done])
@@ -286,7 +285,13 @@ class Graph:
                 advance(len(batch))
         return graph
 
-    def _link(self, coded: CodedRows, rows: Array, candidates: Array) -> None:
+    def _link(
+        self,
+        coded: CodedRows,
+        rows: Array,
+        candidates: Array,
+        journal: _native.EdgeJournal | None = None,
+    ) -> None:
         most_chosen = self.edges.shape[1] - 1 - _SPARE_PLACES
         linker_for(coded, self.length_power).link(
             rows,
@@ -296,6 +301,7 @@ class Graph:
             most_chosen,
             _SLACK,
             threads.count_for(len(rows)),
+            journal,
         )
 
 
@@ -308,11 +314,12 @@ def _walk(
     most_kept: int = 0,
 ) -> tuple[Array, Array]:
     """The values and numbers of near rows, of which at most two are copies of each other."""
-    values, rows = np.full((len(Q), k), np.inf), np.full((len(Q), k), NO_EDGE, np.int64)
-    most_kept = max(k, most_kept)
+    values, rows = np.empty((len(Q), k)), np.empty((len(Q), k), np.int64)
+    most_kept, n_threads = max(k, most_kept), threads.count_for(len(Q))
     effort = margin, most_kept, 256 * most_kept, 2, 256 * most_kept
-    index.search(Q, values, rows, threads.count_for(len(Q)), allowed, effort, _native.Scan.NONE)
-    return values, rows.clip(max=NO_EDGE).astype(np.uint32)
+    if not index.search(Q, values, rows, n_threads, allowed, effort, _native.Scan.NONE):
+        values[:], rows[:] = np.inf, NO_EDGE
+    return values, rows.astype(np.uint32)  # The low half of a missing row's number is NO_EDGE.
 
 
 def can_have_graph(encoder: Encoder) -> bool:

@@ -143,12 +143,12 @@ class RecallMonitor:
             monitor = monitor._with(hit, values, rows[places], live)
         return monitor
 
-    def renewed(self, X: Rows, coded: CodedRows, earlier: Searcher) -> "RecallMonitor":
+    def renewed(self, X: Rows, coded: CodedRows, searcher: Searcher) -> "RecallMonitor":
         """With some of the rows ``X``, which are the last of ``coded``, as queries.
 
-        They meet the ``earlier`` rows only as codes, and have yet to observe ``X``.
+        They meet the earlier rows only as the searcher's codes, and have yet to observe ``X``.
         """
-        live, first = coded.live, earlier.n_rows
+        live, first = coded.live, coded.n_rows - X.shape[0]
         most = min(MOST_QUERIES, _MOST_PLACES // self.rows.shape[1])
         if not most:
             return self
@@ -159,8 +159,8 @@ class RecallMonitor:
             return self
         own = first + np.arange(start, X.shape[0], step).astype(np.int64)
         new = self.of(self.centering, Queries(_dense(X[own - first]), own), self.k, step)
-        allowed = RowFilter.of_mask(live.mask[:first])
-        values, rows, _ = earlier.nearest(new.queries().vectors, self.rows.shape[1], allowed)
+        allowed = RowFilter.of_mask(np.pad(live.mask[:first], (0, searcher.n_rows - first)))
+        values, rows, _ = searcher.nearest(new.queries().vectors, self.rows.shape[1], allowed)
         with np.errstate(over="ignore"):
             values = np.ldexp(values, -new._exponent)
         for column in range(rows.shape[1]):  # A copy has the same code.
@@ -169,7 +169,7 @@ class RecallMonitor:
         new = replace(
             new._with(np.arange(len(own)), values, rows), since=np.full(len(own), first, np.int32)
         )
-        old = self.part(live.has(self.own))
+        old = self.part((self.own < 0) | live.has(self.own))
         if len(old) + len(new) > 1.25 * most:
             bits = old.steps.view(np.uint32) ^ old.weights.view(np.uint32)
             old = old.part(bits * np.uint32(0x9E3779B1) / 2**32 * step < old.weights)
@@ -210,7 +210,7 @@ class RecallMonitor:
             Nearest(np.where(is_copy, np.inf, values), np.where(is_copy, -1, rows)), rows.shape[1]
         )
         # A query whose own row has gone may have been added again, perhaps a little changed.
-        is_current = (self.own < 0) | live.has(np.maximum(self.own, 0))
+        is_current = (self.own < 0) | live.has(self.own)
         joined = self.n_joined / live.count
         usable = np.flatnonzero((rows[:, k - 1] >= 0) & is_current & (joined <= _MOST_JOINED))
         if not usable.size:
@@ -294,7 +294,7 @@ class RecallMonitor:
             np.hstack([self.rows[queries], np.where(inside, rows, -1)]),
         )
         if live is not None and not live.has_all:  # Removed rows must not crowd out the others.
-            is_gone = ~live.has(np.maximum(both.rows, 0))
+            is_gone = ~live.has(both.rows)
             both.values[is_gone], both.rows[is_gone] = np.inf, -1
         monitor = replace(
             self, rows=self.rows.copy(), values=self.values.copy(), horizons=self.horizons.copy()

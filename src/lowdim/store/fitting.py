@@ -16,7 +16,6 @@ from lowdim.coding.lines import LINE_BYTES
 from lowdim.coding.rows import CodedRows, Encoder
 from lowdim.coding.special import SpecialRows
 from lowdim.compressing.sizing import CodeSizes, training_rows
-from lowdim.graph.edges import EdgeJournal
 from lowdim.graph.linking import Graph, can_have_graph
 from lowdim.recall.graph_tuning import WHOLE_CODE_COST, tuned_graph
 from lowdim.recall.ground_truth import GroundTruth, ground_truths
@@ -182,7 +181,7 @@ def extended(index: StoreIndex, stored: Transaction, seen: int) -> StoreIndex:
         numbers=all_numbers,
         fields=index.fields.extended(stored.metadata_after(seen)),
         apart=np.append(np.setdiff1d(index.apart, removed), all_numbers[unusual]),
-        graph=index.graph and index.graph.extended(coded, EdgeJournal()),
+        graph=index.graph and index.graph.extended(coded),
     )
 
 

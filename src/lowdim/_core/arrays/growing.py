@@ -17,10 +17,10 @@ def grown(array: Array, n_rows: int) -> Array:
     if not (
         isinstance(memory, np.ndarray)
         and memory.flags.owndata
+        and len(memory) >= n_rows
         and (memory.dtype, memory.strides, memory.shape[1:])
         == (array.dtype, array.strides, array.shape[1:])
-        and memory.ctypes.data == array.ctypes.data
-        and len(memory) >= n_rows
+        and np.may_share_memory(memory[:1], array)  # So they start together.
     ):
         memory = np.empty((max(n_rows, 9 * len(array) // 8 + 8), *array.shape[1:]), array.dtype)
         memory[: len(array)] = array
@@ -31,9 +31,9 @@ def appended(array: Array, rows: Array) -> Array:
     """`grown` with these rows at the end, in a type that holds both."""
     if not len(rows):
         return array
-    longer = grown(
-        array.astype(np.promote_types(array.dtype, rows.dtype), copy=False), len(array) + len(rows)
-    )
+    if array.dtype != rows.dtype:
+        array = array.astype(np.promote_types(array.dtype, rows.dtype), copy=False)
+    longer = grown(array, len(array) + len(rows))
     longer[len(array) :] = rows
     return longer
 

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from lowdim import _native
 from lowdim._core.arrays.rows import Array
 from lowdim._core.running.forking import cached_property
+
+_ONES = 2**64 - 1
 
 
 class RowFilter:
@@ -46,10 +49,12 @@ class RowFilter:
         return None if self.has_all else self.mask.view(np.uint8)
 
     def has(self, rows: Array) -> Array:
-        """A mask of those among some row numbers that are in this set."""
+        """A mask of those among some row numbers that are in this set. -1 is in none."""
         if self.has_all:
-            return np.ones(rows.shape, bool)
-        return np.asarray(self.bits.view(np.uint8)[rows >> 3] >> (rows & 7) & 1 > 0)
+            return rows >= 0
+        mask = np.empty(rows.shape, bool)
+        _native.read_bits(self.bits, np.ascontiguousarray(rows, np.int64).ravel(), mask.ravel())
+        return mask
 
     def among(self, rows: slice | Array) -> "RowFilter":
         """The same set, in the numbering of some of the rows."""
@@ -65,19 +70,20 @@ class RowFilter:
         return RowFilter(self.n_rows, self.bits & other.bits)
 
     def without(self, rows: Array) -> "RowFilter":
-        """Less some distinct rows."""
-        if not rows.size or not (rows := rows[self.has(rows)]).size:
+        if not (rows.size and self.count):
             return self
-        bits = self.bits.copy()
-        np.subtract.at(bits.view(np.uint8), rows >> 3, (1 << (rows & 7)).astype(np.uint8))
-        return RowFilter(self.n_rows, bits, self.count - len(rows))
+        bits = _first_bits(self.n_rows) if self._bits is None else self._bits.copy()
+        n_gone = _native.clear_bits(bits, np.ascontiguousarray(rows, np.int64))
+        return RowFilter(self.n_rows, bits, self.count - n_gone) if n_gone else self
 
     def extended(self, n_rows: int) -> "RowFilter":
         """With all further rows up to ``n_rows``."""
         if self.has_all:
             return RowFilter(n_rows)
-        bits = _first_bits(n_rows)
-        bits[: len(self.bits)] &= self.bits | ~_first_bits(self.n_rows)
+        old, bits = self.bits, np.empty(-(-n_rows // 64), np.uint64)
+        bits[: len(old)], bits[len(old) :] = old, _ONES
+        bits[len(old) - 1] = old.item(-1) | _ONES ^ _ONES >> -self.n_rows % 64
+        bits[-1] = bits.item(-1) & _ONES >> -n_rows % 64
         return RowFilter(n_rows, bits, self.count + n_rows - self.n_rows)
 
 
@@ -88,8 +94,8 @@ def _n_set(bits: Array) -> int:
 
 
 def _first_bits(count: int) -> Array:
-    bits = np.full(-(-count // 64), 2**64 - 1, np.uint64)
-    bits[-1:] >>= np.uint64(-count % 64)
+    bits = np.empty(-(-count // 64), np.uint64)
+    bits[:-1], bits[-1:] = _ONES, _ONES >> -count % 64
     return bits
 
 

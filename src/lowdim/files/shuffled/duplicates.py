@@ -95,7 +95,7 @@ class ClusterDuplicates:
 
     def write_pairs(self) -> FoundPairs:
         runs, _, _ = self._found("pairs")
-        is_small = self._criteria.radius <= np.finfo(np.float32).max
+        is_small = self._criteria.radius <= float(np.finfo(np.float32).max)
         columns = partial(_pair_columns, float_type(self._job.source.dtype) if is_small else float)
         done = self._job.write_tables(columns, self._batches(runs), ["first", "second"])
         return _outcome(done, counted_all=True)
