@@ -55,6 +55,12 @@ Tile<T> view(const TileArrays<T>& parts) {
   return {view(gram), row_norms.data(), col_norms.data(), slack, floor};
 }
 
+// Neighbor records, held as pairs of words.
+inline Matrix<Neighbor> neighbors_of(const Array2<Index>& best) {
+  const Matrix<Index> words = view(best);
+  return {reinterpret_cast<Neighbor*>(words.data), words.rows, words.cols / 2, words.stride / 2};
+}
+
 using AnyArray = nanobind::ndarray<nanobind::ro, nanobind::ndim<2>, nanobind::device::cpu>;
 
 inline AnyRows rows_of(const AnyArray& array) {

@@ -247,41 +247,39 @@ using TreeArrays = std::tuple<Array1<const Index>, Array1<const float>, Array1<c
                               Array1<const float>, Array2<const float>>;
 template <class T>
 using QueryArrays = std::tuple<Array2<const T>, Array2<const float>, Array2<const float>>;
-using JoinArrays = std::tuple<double, Index, Array1<Index>>;
+using TreeJoinArrays = std::tuple<double, Index, Array1<Index>>;
 
 // `best` holds Neighbor records as pairs of words. Returns how many pairs a self-join found.
 template <class T, class Q>
 Index bounded(TreeArrays parts, Array2<const T> rows, QueryArrays<Q> queries,
               Array1<const float> factors, double unit, double budget, Array1<double> work,
-              Array2<Index> best, std::optional<JoinArrays> join,
+              Array2<Index> best, std::optional<TreeJoinArrays> join,
               std::optional<Array1<const std::uint8_t>> allowed, double tie, int threads) {
   const auto& [order, panels, norms, boxes, stages] = parts;
   const auto& [exact, heads, query_stages] = queries;
   const Index n = Index(exact.shape(0)), width = Index(heads.shape(1));
   const Tree tree = {length(order), length(norms) / kLeaf, width,        order.data(),
                      panels.data(), norms.data(),          boxes.data(), view(stages)};
-  const Matrix<Index> words = view(best);
   Index n_pairs = 0;
-  Bounded<T> job = {
-      tree,
-      view(rows),
-      {},
-      {},
-      view(heads),
-      view(query_stages),
-      factors.data(),
-      unit,
-      budget,
-      std::clamp<Index>(n / (4 * threads), 1, kQueryBatch),
-      work.data(),
-      {reinterpret_cast<Neighbor*>(words.data), words.rows, words.cols / 2, words.stride / 2},
-      join.has_value(),
-      HUGE_VAL,
-      0,
-      nullptr,
-      &n_pairs,
-      data_or_null(allowed, tree.n_rows),
-      tie};
+  Bounded<T> job = {tree,
+                    view(rows),
+                    {},
+                    {},
+                    view(heads),
+                    view(query_stages),
+                    factors.data(),
+                    unit,
+                    budget,
+                    std::clamp<Index>(n / (4 * threads), 1, kQueryBatch),
+                    work.data(),
+                    neighbors_of(best),
+                    join.has_value(),
+                    HUGE_VAL,
+                    0,
+                    nullptr,
+                    &n_pairs,
+                    data_or_null(allowed, tree.n_rows),
+                    tie};
   if constexpr (sizeof(Q) == 4) {
     job.narrow = view(exact);
   } else {

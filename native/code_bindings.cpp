@@ -12,12 +12,6 @@ namespace nb = nanobind;
 namespace lowdim {
 namespace {
 
-// Neighbor records, held as pairs of words.
-Matrix<Neighbor> neighbors_of(const Array2<Index>& best) {
-  const Matrix<Index> words = view(best);
-  return {reinterpret_cast<Neighbor*>(words.data), words.rows, words.cols / 2, words.stride / 2};
-}
-
 // Returns how many pairs there are.
 Index join_buckets(Array1<const std::uint64_t> entries, Array1<const Index> rows,
                    Array2<const std::uint64_t> signatures, Index key_bits, Index earlier_bits,

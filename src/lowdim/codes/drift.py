@@ -41,11 +41,9 @@ class DriftDetector(NamedTuple):
         if self.limits is None:
             return self, None
         if (count := rows.stop - rows.start) <= _RECENT:  # Most adds of a few rows end here.
-            (share, size), largest = (
-                self.limits[0],
-                store.kernel.largest_errors(rows.start, rows.stop),
-            )
-            if largest[0] <= _RELATIVE * share and largest[1] <= _ABSOLUTE * size:
+            share, size = self.limits[0]
+            most_relative, most_absolute = store.kernel.largest_errors(rows.start, rows.stop)
+            if most_relative <= _RELATIVE * share and most_absolute <= _ABSOLUTE * size:
                 return DriftDetector(self.limits, (self.recent + bytes(count))[-_RECENT:]), None
         relative, absolute = _errors(store, rows)
         new, far_out = (

@@ -35,12 +35,13 @@ class Ids:
     def of(cls, ids: list[Any] | Array) -> "Ids":
         """From what `checked_ids` gives."""
         if not len(ids) or not isinstance(ids[0], str):
-            numbers = ids if isinstance(ids, list) else ids.tolist()
-            return cls(np.array(numbers, _type_for(max(map(abs, numbers), default=0))))
+            wide = np.asarray(ids, np.int64)
+            narrow = wide.astype(np.int32)
+            return cls(wide if np.count_nonzero(narrow != wide) else narrow)
         texts = [text.encode("utf-8", "surrogatepass") for text in ids]
         values = np.frombuffer(b"".join(texts), np.uint8)
         edges = accumulate(map(len, texts), initial=0)
-        return cls(values, np.fromiter(edges, _type_for(len(values)), len(texts) + 1))
+        return cls(values, np.fromiter(edges, _edge_type(values), len(texts) + 1))
 
     @property
     def are_text(self) -> bool:
@@ -76,7 +77,7 @@ class Ids:
             return self if len(self) else new
         values, edges = appended(self._values, new._values), None
         if self._edges is not None and new._edges is not None:
-            stops = np.add(new._edges[1:], len(self._values), dtype=_type_for(len(values)))
+            stops = np.add(new._edges[1:], len(self._values), dtype=_edge_type(values))
             edges = appended(self._edges, stops)
         return Ids(values, edges, self._table)
 
@@ -107,8 +108,8 @@ class Ids:
         return cls(values, edges)
 
 
-def _type_for(largest: int) -> type[np.integer[Any]]:
-    return np.int32 if largest < 2**31 else np.int64
+def _edge_type(values: Array) -> type[np.integer[Any]]:
+    return np.int32 if len(values) < 2**31 else np.int64
 
 
 def is_one_id(ids: object) -> bool:
