@@ -10,12 +10,12 @@ namespace {
 LOWDIM_INLINE float from_half(std::uint16_t half) {
   const std::int32_t size = half & 0x7fff;
   const std::int32_t normal = (size << 13) + ((size < 0x7c00 ? 112 : 224) << 23);
-  const std::int32_t bits = size < 0x400 ? as_float<std::int32_t>(float(size) * 0x1p-24f) : normal;
-  return as_float<float>(std::uint32_t(bits) | std::uint32_t(half >> 15) << 31);
+  const std::int32_t bits = size < 0x400 ? bits_as<std::int32_t>(float(size) * 0x1p-24f) : normal;
+  return bits_as<float>(std::uint32_t(bits) | std::uint32_t(half >> 15) << 31);
 }
 
 LOWDIM_INLINE float from_bfloat(std::uint16_t bits) {
-  return as_float<float>(std::uint32_t{bits} << 16);
+  return bits_as<float>(std::uint32_t{bits} << 16);
 }
 
 template <class T, class Out, class Convert>

@@ -24,18 +24,18 @@ constexpr float kAgreement = 0.3f;
 
 template <class Float, class Word>
 LOWDIM_INLINE Float line_scale_of(Word word) {
-  return as_float<Float>(word >> 1 & 0x7fffe000);
+  return bits_as<Float>(word >> 1 & 0x7fffe000);
 }
 
 // The number in the low 7 bits: 4 of an exponent from -9, and 3 of a fraction.
 template <class Float, class Word>
 LOWDIM_INLINE Float small_number_of(Word word) {
-  return as_float<Float>((word << 20 & 0x07f00000) + (118u << 23));
+  return bits_as<Float>((word << 20 & 0x07f00000) + (118u << 23));
 }
 
 // The 7 bits for a number, rounded up, or else to the nearest.
 LOWDIM_INLINE std::uint32_t small_number_bits(float number, bool up) {
-  const std::uint32_t bits = as_float<std::uint32_t>(min(max(0x1p-9f, number), 120.f));
+  const std::uint32_t bits = bits_as<std::uint32_t>(min(max(0x1p-9f, number), 120.f));
   return (bits - (118u << 23) + (up ? 0xfffff : 0x80000)) >> 20;
 }
 
@@ -65,7 +65,7 @@ LOWDIM_INLINE LineTerms line_terms_of(const Codes& codes, Index row, const Decod
   const double error =
       __builtin_sqrt(max(0.0, squared_length(coarse, m) - 2 * cy / ratio + yy / (ratio * ratio)));
   const float scale = float(min(ratio * code.scale, 1e30));
-  const std::uint32_t word = (as_float<std::uint32_t>(scale) + 0x1000) >> 13 << 14 |
+  const std::uint32_t word = (bits_as<std::uint32_t>(scale) + 0x1000) >> 13 << 14 |
                              small_number_bits(max(float(error), lines.least_error), false) << 7 |
                              small_number_bits(float(uncovered / ratio), true);
   double bias = code.bias(codes);

@@ -31,8 +31,8 @@ void prepare(const Prepare& job, Slice slice) {
     read_row(job.in, q, 1, out.exact[q]);
     std::int64_t most = 0;  // The bits of positive floats are in their order, and NaN is last.
     for (Index c = 0; c < job.in.cols; ++c)
-      most = max(most, as_float<std::int64_t>(out.exact[q][c]) & INT64_MAX);
-    const auto largest = as_float<double>(most);
+      most = max(most, bits_as<std::int64_t>(out.exact[q][c]) & INT64_MAX);
+    const auto largest = bits_as<double>(most);
     if (!(largest < __builtin_inf()) || (!largest && job.metric == Metric::kCosine)) {
       __atomic_store_n(job.has_unusual, true, __ATOMIC_RELAXED);
       return;

@@ -73,9 +73,9 @@ LOWDIM_INLINE void store(T* to, V v) {
 }
 
 // The same bits as another type of their size.
-template <class Float, class Word>
-LOWDIM_INLINE Float as_float(Word bits) {
-  Float value;
+template <class To, class From>
+LOWDIM_INLINE To bits_as(From bits) {
+  To value;
   __builtin_memcpy(&value, &bits, sizeof value);
   return value;
 }

@@ -58,7 +58,7 @@ LOWDIM_INLINE I32 cell_of(Vec<float> level) {
 // The scale in a word of scalars, or in a vector of them. It is tiny where it should be 0.
 template <class Float, class Word>
 LOWDIM_INLINE Float scale_of(Word word) {
-  return as_float<Float>((word >> 1 & 0x3ffff800) + (64u << 23));
+  return bits_as<Float>((word >> 1 & 0x3ffff800) + (64u << 23));
 }
 
 LOWDIM_INLINE float exact_scale_of(std::uint32_t word) {
@@ -68,7 +68,7 @@ LOWDIM_INLINE float exact_scale_of(std::uint32_t word) {
 // Likewise the bound on its error, as a share of its length.
 template <class Float, class Word>
 LOWDIM_INLINE Float error_of(Word word) {
-  return as_float<Float>((word << 15 & 0x07f00000) + (113u << 23));
+  return bits_as<Float>((word << 15 & 0x07f00000) + (113u << 23));
 }
 
 // Writes the scalars of a row whose direction z decodes to y. The sums of zy and yy may have erred
@@ -76,7 +76,7 @@ LOWDIM_INLINE Float error_of(Word word) {
 LOWDIM_INLINE void write_scalars(const Encode& job, Index row, double zz, double zy, double yy,
                                  double sum_rounding) {
   const double size = yy > 0 ? __builtin_sqrt(yy) : 1;
-  const auto scale = as_float<std::int32_t>(float(yy > 0 ? job.lengths[row] / size : 0));
+  const auto scale = bits_as<std::int32_t>(float(yy > 0 ? job.lengths[row] / size : 0));
   std::uint32_t word = min(max((scale - (64 << 23) + (1 << 10)) >> 11, 0), (1 << 19) - 1) << 12;
   const double coded =
       __builtin_sqrt(max(zz - 2 * zy / size + 1, 0.0) + sum_rounding) + job.rounding;
@@ -85,7 +85,7 @@ LOWDIM_INLINE void write_scalars(const Encode& job, Index row, double zz, double
   // The scale's rounding adds at most 2^-13 of the length.
   const double error =
       (__builtin_sqrt(coded * coded + dropped * dropped) + 0x1p-13) * (1 + 0x1p-12);
-  const auto bits = as_float<std::int32_t>(float(error * (1 + 1e-6)));
+  const auto bits = bits_as<std::int32_t>(float(error * (1 + 1e-6)));
   word |= min(max((bits - (113 << 23) + (1 << 20) - 1) >> 20, 0), 127) << 5;
   word |= std::uint32_t(__builtin_ceil(31 * min(1.0, dropped / error_of<float>(word))));
   job.scalars[row] = word | std::uint32_t{job.zero[row] != 0} << 31;

@@ -61,7 +61,7 @@ Decoded decoded_row(const Codes& codes, Index row, void* scratch) {
   decode_row(codes.layout, words, out.values);
   out.scalars = words[codes.layout.n_words];
   out.scale = exact_scale_of(out.scalars);
-  out.offset = codes.has_axis ? as_float<float>(words[codes.layout.n_words + 1]) : 0;
+  out.offset = codes.has_axis ? bits_as<float>(words[codes.layout.n_words + 1]) : 0;
   out.length = float(out.scale * __builtin_sqrt(squared_length(out.values, m)));
   out.square = out.length * out.length;
   if (has_cells(codes)) {

@@ -30,11 +30,11 @@ constexpr auto kGreater = [](auto a, auto b) { return a > b; };
 LOWDIM_INLINE std::int32_t in_order(std::int32_t bits) { return bits ^ (bits >> 31 & INT32_MAX); }
 
 LOWDIM_INLINE Candidate candidate(float score, Index place) {
-  return in_order(as_float<std::int32_t>(score)) * (Candidate{1} << 32) + place;
+  return in_order(bits_as<std::int32_t>(score)) * (Candidate{1} << 32) + place;
 }
 
 LOWDIM_INLINE float score_of(Candidate each) {
-  return as_float<float>(in_order(std::int32_t(each >> 32)));
+  return bits_as<float>(in_order(std::int32_t(each >> 32)));
 }
 LOWDIM_INLINE Index place_of(Candidate each) { return each & UINT32_MAX; }
 

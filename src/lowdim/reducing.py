@@ -162,8 +162,8 @@ class Reduction(Result):
                 f"{new.n_violations:,} of {new.n_pairs:,} pairs were outside, with ratios from "
                 f"{new.min_ratio:.3g} to {new.max_ratio:.3g}"
             )
-        hints = compress_hint(planned, projection.n_components), speed_hint(planned)
-        notes = filter(None, [*self.notes, *hints[: 1 + (projection.method == planned.method)]])
+        faster = speed_hint(planned) if projection.method == planned.method else None
+        notes = filter(None, [*self.notes, compress_hint(planned, projection.n_components), faster])
         return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
 
 

@@ -5,6 +5,7 @@ some `cells`. `rotation` turns the direction to principal coordinates and mixes 
 `codec` quantises them to the `levels` of a trellis code, and adds a word of `scalars`. `fitting`
 trains a codec for a sample and a size.
 
-A `store` holds the codes as kernels read them. `special` has the rows that one code does not
-describe, and `rows.CodedRows` joins the two, so that later packages see one kind of row.
+A `store` holds the codes as kernels read them: as `records`, which start with the coarse code that
+`lines` chooses. `special` has the rows that one code does not describe, and `rows.CodedRows` joins
+the two, so that later packages see one kind of row.
 """

@@ -101,9 +101,8 @@ def sniff(text: TextFile, reading: Reading) -> TableLayout:
         notes.append(f"what stands above line {rows[n_above][0]} was skipped as a title")
     (number, first), body = rows[n_above], [cells for _, cells in rows[n_above + 1 :]]
     top = CsvRecord(number, JOINT.join(first), [])
-    body = [
-        cells for cells in body if cells != first
-    ] or body  # An appended batch repeats a header.
+    # An appended batch repeats a header.
+    body = [cells for cells in body if cells != first] or body
     # Repeats of a header that is not the first record have not been looked for.
     is_counted = evidence is not None and not (n_above or evidence.repeats_first)
     header = reading.header
