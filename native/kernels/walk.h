@@ -1,8 +1,8 @@
 // Walks a graph over codes, best first, and then decodes the best rows that it found.
 //
 // The ends of edges are queued and prefetched, and scored a group at a time. Following edges runs
-// one group ahead of scoring. Memory's latency, with the page tables', and the heaps' unpredictable
-// branches limit the speed.
+// ahead of scoring. Memory's latency, with the page tables', and the heaps' unpredictable branches
+// limit the speed.
 #pragma once
 
 #include "scorers.h"
@@ -17,6 +17,9 @@ constexpr float kWalkSigmas = 2.5f;
 // tight cluster the error is larger for its distances, so a distance counts as at least so many.
 constexpr float kLeastDistanceSigmas = 12;
 
+// More rows than this outgrow the processor's cache. A walk then queues one more group, so that
+// rows arrive in time, though it follows a few edges that the next scores would have ruled out.
+constexpr Index kCachedRows = 1 << 18;
 // The places at the top of the heap whose rows' edges are prefetched.
 constexpr Index kNextOpen = 3;
 // A core stalls once it waits for about a dozen cache lines, and a row has two. So rows are
@@ -182,8 +185,9 @@ struct Walker {
     while (n_scored < n_queued) memory.scores[n_scored++] = __builtin_inff();
     n_fetched = n_queued;
     visit_best_entries();
+    const Index n_waiting = (n_rows > kCachedRows ? 3 : 2) * kScored;
     while (n_queued <= job.most_visits) {
-      follow_edges(min(n_scored + 2 * kScored, job.most_visits + 1));
+      follow_edges(min(n_scored + n_waiting, job.most_visits + 1));
       const Index count = min<Index>(kScored, n_queued - n_scored);
       if (!count) break;
       fetch_some(n_scored + kScored);

@@ -11,6 +11,7 @@ import numpy as np
 import oracles
 import pytest
 from hard_rows import KINDS, assert_brute_force, hard
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import lowdim
@@ -180,6 +181,14 @@ def test_the_walk_agrees_with_its_twin(isa, kind, metric, by_lines):
     values = np.ldexp(found.values, -codec.centering.exponent * (1 + (metric == "inner_product")))
     values = values if metric == "inner_product" else values**2
     np.testing.assert_allclose(values, np.take_along_axis(table, found.rows, 1), 1e-4, 1e-4)
+
+
+def test_a_walk_among_more_rows_than_a_cache_holds_has_the_stated_recall(rng, no_scan):
+    Q, X = np.split(rng.normal(size=(2**18 + 301, 8)).astype("f4"), [300])
+    result = lowdim.compress(X, graph=True, recall=0.9)
+    no_scan()
+    fresh = oracles.recall(result.codes.search(Q, 10)[1], KDTree(X).query(Q, 10)[1])
+    assert result.recall.low - 0.015 < fresh < result.recall.high + 0.015
 
 
 @pytest.mark.parametrize("kind", ["plain", "far clusters"])
