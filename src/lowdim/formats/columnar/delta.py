@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lowdim.formats.columnar.partitions import partition_values
+from lowdim.formats.columnar.views import as_type, usual_type
 
 LOG = "_delta_log"
 REMEDY = "install deltalake and name the whole table, or save its rows as Parquet with "
@@ -64,9 +65,12 @@ def export(root: Path, copy: Path) -> None:
         ) from None
     try:
         batches = pa.RecordBatchReader.from_stream(DeltaTable(root).scan())
-        with pq.ParquetWriter(copy, batches.schema) as writer:
+        # Older versions of Arrow cannot write views to Parquet.
+        fields = [each.with_type(usual_type(each.type, False)) for each in batches.schema]
+        with pq.ParquetWriter(copy, schema := pa.schema(fields, batches.schema.metadata)) as writer:
             for batch in batches:
-                writer.write_batch(batch)
+                columns = list(map(as_type, batch.columns, schema.types))
+                writer.write_batch(pa.record_batch(columns, schema=schema))
     except (DeltaError, AttributeError, pa.ArrowException) as error:
         raise ValueError(
             f"{root} holds a Delta Lake table, which deltalake could not read: {error!s:.300}; "

@@ -14,10 +14,10 @@ from lowdim._core.arrays.rows import packed
 from lowdim.formats.chunks import byte_chunks
 from lowdim.formats.columnar.folders import files_in
 from lowdim.formats.columnar.partitions import partition_values
+from lowdim.formats.columnar.views import as_type, usual_type
 from lowdim.formats.columns.table import Table, TableChunk
 from lowdim.formats.options import Reading
 from lowdim.formats.source import Block, Target, unused_name
-from lowdim.formats.text.cells import is_list
 
 MOST_BATCH_ROWS = 2**16
 
@@ -121,7 +121,7 @@ class ColumnarTable(Table):
                 [field] if len(schemas) == 1 else [schema.field(field.name) for schema in schemas]
             )
             differ = len({each.type for each in alike}) > 1
-            forms = [pa.schema([each.with_type(_usual_type(each.type, differ))]) for each in alike]
+            forms = [pa.schema([each.with_type(usual_type(each.type, differ))]) for each in alike]
             try:
                 fields.append(pa.unify_schemas(forms, promote_options="permissive").field(0))
             except (pa.ArrowInvalid, pa.ArrowTypeError):
@@ -138,35 +138,13 @@ class ColumnarTable(Table):
         columns = []
         for field, column in zip(schema, table.columns, strict=True):
             try:
-                columns.append(column.cast(field.type))
-            except pa.ArrowNotImplementedError:  # Older versions of Arrow cannot cast views.
-                columns.append(pa.array(column.to_pylist(), field.type))
+                columns.append(as_type(column, field.type))
             except pa.ArrowInvalid as error:
                 raise ValueError(
                     f"{self.name_of(file)}: its column {field.name!r} does not fit the type "
                     f"{field.type} that the other files of {self.name} need ({error})"
                 ) from error
         return pa.table(columns, schema=schema)
-
-
-def _usual_type(kind: Any, differs: bool) -> Any:
-    """The type without Arrow's views, which few of its functions support.
-
-    If the column's type ``differs`` between files, dictionaries and lists get one form too.
-    """
-    types = pa.types
-    if types.is_dictionary(kind):
-        values = _usual_type(kind.value_type, differs)
-        return values if differs else pa.dictionary(kind.index_type, values, kind.ordered)
-    if types.is_string_view(kind) or types.is_binary_view(kind):
-        return pa.large_string() if types.is_string_view(kind) else pa.large_binary()
-    if "view" not in str(kind) and not differs:
-        return kind
-    if is_list(kind) or types.is_list_view(kind) or types.is_large_list_view(kind):
-        return pa.large_list(_usual_type(kind.value_type, differs))
-    if types.is_struct(kind):
-        return pa.struct([each.with_type(_usual_type(each.type, differs)) for each in kind])
-    return kind
 
 
 def _rows_from(name: str, start: int) -> Any:
